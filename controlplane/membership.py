@@ -4,7 +4,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from typing import Final, NamedTuple
 
-from harmonia.cluster import Group, Timing
+from harmonia.cluster import PRIMARY_PROTOCOLS, Group, Timing
 from harmonia.control import Report
 from harmonia.controlplane.roster import Roster
 from harmonia.controlplane.state import GroupState, Member
@@ -106,7 +106,7 @@ class Appointed(Membership):
 
     def lineup(self, state: GroupState, now: float) -> Lineup:
         order = [member.replica for member in state.members]
-        if self._group.protocol == "pb":
+        if self._group.protocol in PRIMARY_PROTOCOLS:
             roles, normal_reader = dict.fromkeys(order, "backup") | {order[0]: "primary"}, order[0]
         else:
             roles = dict.fromkeys(order, "middle") | {order[-1]: "tail", order[0]: "head"}

@@ -13,6 +13,8 @@ from harmonia.errors import InputError
 PROTOCOLS: Final = ("chain", "pb", "craq", "vr", "nopaxos")
 QUORUM_PROTOCOLS: Final = ("vr", "nopaxos")
 """These have a fixed membership and elect their leader. The controller manages the others."""
+PRIMARY_PROTOCOLS: Final = ("pb",)
+"""Of the managed ones, those whose normal reads go to the first member and not the last."""
 DIRTY_SETS: Final = ("table", "sketch")
 
 Endpoint = str | tuple[str, int]
