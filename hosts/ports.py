@@ -1,6 +1,7 @@
 """The two ways in which an agent exchanges packets with a switch."""
 
 import contextlib
+import select
 import socket
 from typing import Protocol
 
@@ -30,9 +31,15 @@ class UdpPort:
             self.socket.connect(self._service)
         except OSError as error:
             raise HarmoniaError(f"no route to the switch at {self._service[0]}: {error}") from error
+        self._waiting = select.poll()
+        self._waiting.register(self.socket, select.POLLIN)
 
     def receive(self, limit: int) -> list[bytes]:
-        return sockets.drain(self.socket, limit, self._size)
+        # Under a light load a request comes alone, and asking is cheaper than an exception.
+        packets = sockets.drain(self.socket, 1, self._size)
+        if self._waiting.poll(0):
+            packets += sockets.drain(self.socket, limit - 1, self._size)
+        return packets
 
     def send(self, packets: list[bytes]) -> None:
         sockets.send_all(self.socket, packets)

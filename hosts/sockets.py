@@ -1,6 +1,5 @@
 """The sockets that clients and agents open, and how a stream is cut into frames."""
 
-import contextlib
 import errno
 import socket
 import struct
@@ -71,10 +70,11 @@ def drain(udp: socket.socket, limit: int, size: int) -> list[bytes]:
     """Up to `limit` waiting datagrams."""
     packets: list[bytes] = []
     receive, keep = udp.recv, packets.append
-    # Besides an empty queue, this may be an ICMP error about something sent earlier.
-    with contextlib.suppress(OSError):
+    try:
         for _ in range(limit):
             keep(receive(size))
+    except OSError:
+        pass  # The queue is empty, or this is an ICMP error about something sent earlier.
     return packets
 
 

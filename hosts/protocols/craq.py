@@ -41,10 +41,12 @@ class Craq(Chain):
         return super().links()
 
     def on_reads(self, reads: list[bytes]) -> None:
-        if self.serving:
-            self._reads += reads
-        else:
+        if not self.serving:
             self.host.refuse(reads)
+        elif self.host.applied == self.log.last:
+            self.host.serve(reads)
+        else:
+            self._reads += reads
 
     def on_message(self, peer: int, view: int, message: Message) -> None:
         if view != self.view or not self.serving:

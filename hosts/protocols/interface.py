@@ -89,7 +89,10 @@ class Host(typing.Protocol):
 
 
 class Protocol(ABC):
-    """In each step the replica calls the `on_…` methods, then perhaps `tick`, then `flush`."""
+    """In each step the replica calls the `on_…` methods, then perhaps `tick`, then `flush`.
+
+    A step ends early if it brought only reads, and `on_reads` gave them all to `Host.serve`.
+    """
 
     def __init__(self, host: Host) -> None:
         self.host = host

@@ -67,11 +67,15 @@ class Replica:
         self._serial = 0
         self._next_tick = self._next_beat = -math.inf
         self._was_frozen = True
-        self.deadline = -math.inf
+        self._due = -math.inf
+        """When the protocol next needs a step, if no packet comes."""
+
+    @property
+    def deadline(self) -> float:
+        return -math.inf if self._packets else self._due
 
     def on_packets(self, switch: int, packets: list[bytes]) -> None:
         self._packets.append((switch, packets))
-        self.deadline = -math.inf
 
     def on_bulk(self, packet: bytes) -> bytes:
         return self.host.desk.on_bulk(packet)
@@ -80,11 +84,11 @@ class Replica:
         if len(packet) < HEADER_SIZE or packet[OP] != Op.PROBE:
             return
         if self._watch.on_answer(switch, packet, self.host.epoch, now):
-            self._wants_noop, self.deadline = True, -math.inf
+            self._wants_noop, self._due = True, -math.inf
 
     def on_config(self, config: Config, now: float) -> None:
         host, known = self.host, self._config
-        host.now, self.deadline = now, -math.inf
+        host.now, self._due = now, -math.inf
         if config.incarnation > host.incarnations[host.me]:
             if known is None:  # This machine's clock has gone back since the agent last ran.
                 host.incarnations[host.me] = config.incarnation + _INCARNATION_STEP
@@ -128,7 +132,7 @@ class Replica:
                 return  # A routine beat, which is most of what an idle replica hears.
         elif len(self._inbox) < MAX_DEFERRED or not self.frozen:
             self._inbox.append((envelope, message))
-        self.deadline = -math.inf
+        self._due = -math.inf
 
     @property
     def frozen(self) -> bool:
@@ -140,26 +144,36 @@ class Replica:
         host.now = now
         self._deliver_messages()
         fast, writes, reads = self._sort_packets(effects)
-        tick = now >= self._next_tick
-        if tick:
-            self._next_tick = now + host.timing.tick
         if frozen := self.frozen:
             host.refuse(writes + reads)
         else:
-            self._run_protocol(writes, reads, tick)
+            self._hand_over(writes, reads)
+        calm = now < self._due and not self._was_frozen
+        if calm and not writes and len(host.normal_reads) == len(reads):
+            # Reads that need no waiting change nothing, so the protocol has nothing to do.
+            self._serve_reads(fast, frozen)
+        else:
+            self._step(effects, fast, frozen)
+        if host.desk.outbox:
+            effects.packets.append((host.switch, host.desk.outbox))
+            host.desk.outbox = []
+        return effects
+
+    def _step(self, effects: Effects, fast: list[bytes], frozen: bool) -> None:
+        host = self.host
+        if tick := host.now >= self._next_tick:
+            self._next_tick = host.now + host.timing.tick
+        if not frozen:
+            self._run_protocol(tick)
             frozen = self.frozen
         self._serve_reads(fast, frozen)
         if not frozen:
             self._release(effects, tick)
-        if host.desk.outbox:
-            effects.packets.append((host.switch, host.desk.outbox))
-            host.desk.outbox = []
         self._beat(effects, frozen)
 
         busy = self.protocol is not None and (frozen or not self.protocol.idle)
-        self.deadline = min(self._next_tick, self._next_beat) if busy else self._next_beat
+        self._due = min(self._next_tick, self._next_beat) if busy else self._next_beat
         self._was_frozen = frozen
-        return effects
 
     def _deliver_messages(self) -> None:
         host, protocol = self.host, self.protocol
@@ -202,12 +216,15 @@ class Replica:
             if packet[OP] in (Op.WRITE, *_READS)
         ]
 
-    def _run_protocol(self, writes: list[bytes], reads: list[bytes], tick: bool) -> None:
+    def _hand_over(self, writes: list[bytes], reads: list[bytes]) -> None:
         assert self.protocol is not None
         if writes:
             self.protocol.on_writes(writes)
         if reads:
             self.protocol.on_reads(reads)
+
+    def _run_protocol(self, tick: bool) -> None:
+        assert self.protocol is not None
         if tick:
             self.protocol.tick()
         self.protocol.flush()

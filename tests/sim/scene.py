@@ -61,5 +61,5 @@ class Scene:
     def change_view(self, node, view):
         """As if a majority's suspicions had reached this replica alone."""
         node.replica.protocol.transition_to_view_change(view)
-        node.replica.deadline = 0
+        node.replica._due = 0
         node.step()
