@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING
 
 from harmonia.cli import options
 from harmonia.errors import InputError
-from harmonia.lab.bench.catalog import EXPERIMENTS, PERIOD, QUOTA, RUNNING_ORDER
+from harmonia.lab.bench.catalog import EXPERIMENTS, LEAST_GRANT, PERIOD, QUOTA, RUNNING_ORDER
 
 if TYPE_CHECKING:
     from harmonia.lab.bench.results import Result
 
 _CHOICES = EXPERIMENTS | {"all": "every experiment", "report": "only rebuild the plots and report"}
-_LEAST_GRANT = 0.001
-"""The fewest seconds that the kernel grants in a period."""
 
 
 def register(commands: options.Commands) -> None:
@@ -56,8 +54,8 @@ def _check(arguments: argparse.Namespace) -> None:
         raise InputError(f"--seed must be from 0 to {2**32 - 1}")
     if not 0.002 <= arguments.period <= 0.2:
         raise InputError("--period must be from 0.002 to 0.2 seconds, well within a lease")
-    if not _LEAST_GRANT / arguments.period <= arguments.quota <= 1:
-        least = _LEAST_GRANT / arguments.period
+    if not LEAST_GRANT / arguments.period <= arguments.quota <= 1:
+        least = LEAST_GRANT / arguments.period
         raise InputError(f"with this period, --quota must be from {least:g} to 1")
     if arguments.out.exists() and not arguments.out.is_dir():
         raise InputError(f"--out {arguments.out} is not a folder")

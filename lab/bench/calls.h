@@ -86,7 +86,7 @@ static void transmit(struct call *call, int target, nanos now) {
         if (++outbox->count == BATCH) send_batch(sockets[each].fd, outbox);
     }
     call->sent_to = target;
-    tally.retries += call->attempts > 0;
+    tally.retries += call->attempts > 0 && measured(now);
     nanos longest = patience > OUTAGE_RETRY ? patience : OUTAGE_RETRY;
     retry_by(call, now + backoff(patience, call->attempts++, longest));
 }

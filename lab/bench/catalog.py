@@ -5,6 +5,8 @@ from typing import Final
 QUOTA: Final = 0.2
 """Of one CPU, for each replica with its Redis. Three of them leave a core for everything else."""
 PERIOD: Final = 0.02
+LEAST_GRANT: Final = 0.001
+"""The fewest seconds that the kernel grants in a period."""
 
 EXPERIMENTS: Final = {
     "latency": "latency against throughput, read-only and write-only",

@@ -1,5 +1,6 @@
-"""Where the CPU time of a measurement went, which shows what limited it."""
+"""What limited a measurement, and the reasons to doubt it."""
 
+import math
 import os
 import platform
 import time
@@ -8,12 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Final
 
-from harmonia.lab.bench.generator import Generator
+from harmonia.lab.bench.generator import Generator, Load, Tally
 from harmonia.topologies.testbed import Testbed
 
 SATURATED: Final = 0.9
 """A replica that uses this share of its quota, or a program of its CPU, is at its limit."""
 LEAST_IDLE: Final = 0.05
+KEPT_UP: Final = 0.9
+"""A system that completes this share of the writes offered has kept up with them."""
+MOST_LOST: Final = 0.05
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,28 @@ class Meter:
             switches=sum(rates[name] for name in self._switches),
             idle=rates["idle"] / len(os.sched_getaffinity(0)),
         )
+
+
+def shortfalls(load: Load, tally: Tally) -> list[str]:
+    """The ways in which a closed loop did not measure what it was meant to."""
+    offered = load.write_rate * tally.seconds
+    chance = 3 * math.sqrt(offered)  # By which a Poisson count may fall short.
+    lost = tally.retries - sum(tally.refusals.values())
+    checks = {
+        "the writes fell behind their rate": tally.writes.count < KEPT_UP * offered - chance,
+        "packets were lost": lost > MOST_LOST * (tally.reads.count + tally.writes.count),
+    }
+    return [doubt for doubt, holds in checks.items() if holds]
+
+
+def faults(tally: Tally) -> list[str]:
+    counts = {
+        "replies were wrong": tally.wrong,
+        "reads found no value": tally.missing,
+        "writes had an unknown outcome": tally.unknown,
+        "requests were never answered": tally.unanswered,
+    }
+    return [f"{count:,} {what}" for what, count in counts.items() if count]
 
 
 def _idle_seconds() -> float:

@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import Final
 
 from harmonia.controlplane import admin
+from harmonia.lab.bench.evidence import faults
 from harmonia.lab.bench.generator import Generator
 from harmonia.lab.bench.results import Plot, Point, Result, Target
-from harmonia.lab.bench.rig import Rig, faults
+from harmonia.lab.bench.rig import Rig
 from harmonia.lab.bench.session import Session
 from harmonia.lab.bench.stats import first_sustained
 

@@ -4,9 +4,9 @@ from typing import Any, Final
 
 from harmonia.cluster import PROTOCOLS
 from harmonia.hosts.log import WINDOW
-from harmonia.lab.bench.evidence import resident_bytes
+from harmonia.lab.bench.evidence import faults, resident_bytes
 from harmonia.lab.bench.results import Plot, Point, Result, Target, select
-from harmonia.lab.bench.rig import Rig, faults
+from harmonia.lab.bench.rig import Rig
 from harmonia.lab.bench.session import Session
 from harmonia.lab.bench.stats import ratio
 

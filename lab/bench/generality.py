@@ -1,82 +1,121 @@
 """Reads against write rate, for every protocol."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Final
 
 from harmonia.cluster import PROTOCOLS, QUORUM_PROTOCOLS
 from harmonia.lab.bench import columns
+from harmonia.lab.bench.catalog import LEAST_GRANT
+from harmonia.lab.bench.evidence import KEPT_UP
 from harmonia.lab.bench.results import Plot, Point, Result, Target, select
-from harmonia.lab.bench.rig import Sample, alternating
+from harmonia.lab.bench.rig import Rig, Sample, alternating
 from harmonia.lab.bench.session import Session
-from harmonia.lab.bench.stats import ratio
+from harmonia.lab.bench.stats import ratio, spread
 
-LEVELS: Final = (0.0, 0.3, 0.6)
-"""Write rates, as shares of chain replication's capacity."""
-KEPT_UP: Final = 0.9
-"""A system that completes this share of the writes offered has kept up with them."""
-FAMILIES: Final = ("Primary-backup protocols", "Quorum protocols")
+FAMILIES: Final = (
+    "Primary-backup protocols",
+    "Quorum protocols",
+    "Side by side, at half the quota",
+)
+SIDE_BY_SIDE: Final = FAMILIES[-1]
 
 
 def run(session: Session) -> Result:
-    repeats = session.size(2, 1)
-    session.plan(len(PROTOCOLS) + len(LEVELS) * repeats * (2 * len(PROTOCOLS) - 1))
-    rigs = {}
+    levels = session.size((0.0, 0.25, 0.5, 0.7), (0.0, 0.5))
+    session.plan(len(PROTOCOLS) + 2 * len(levels))
+    rigs, capacities = {}, {}
     for protocol in PROTOCOLS:
         rigs[protocol] = session.rig(protocol)
+        capacities[protocol] = rigs[protocol].write_capacity()
         session.step()
-    chain = rigs["chain"]
-    chain.tune(False)
-    capacity = chain.measure(chain.saturating(1.0)).tally.ops_per_s
-    write_rates = [round(level * capacity) for level in LEVELS]
-
-    systems = [(protocol, mode) for protocol, rig in rigs.items() for mode in rig.modes]
-    runs: defaultdict[tuple[str, bool, int], list[Sample]] = defaultdict(list)
-    for rate in write_rates:
-        for protocol, mode in alternating(systems, repeats):
-            rig = rigs[protocol]
-            rig.tune(mode)
-            runs[protocol, mode, rate].append(rig.measure(rig.saturating(write_rate=rate)))
-            session.step()
-    points = [
-        {"protocol": protocol, "harmonia": mode, "write_rate": rate}
-        | columns.rates(samples)
-        | columns.throughput(samples)
-        | {"family": FAMILIES[protocol in QUORUM_PROTOCOLS]}
-        for (protocol, mode, rate), samples in runs.items()
-    ]
+    conditions = rigs["chain"].conditions
+    points = [point for level in levels for point in _in_turn(session, rigs, capacities, level)]
+    rivals = _side_by_side(session, rigs["chain"], rigs["craq"], levels)
     axes = ("writes_per_s", "reads_per_s", "writes/s", "reads/s")
     return Result(
         "Generality",
         "Harmonia raises the read throughput of primary-backup, chain replication, VR and "
         "NOPaxos. Chain with Harmonia matches CRAQ on reads, and CRAQ falls faster as writes grow.",
-        "Three replicas of each protocol get the same Poisson writes beside a closed loop of "
-        "reads. The plots show the writes that were completed.",
-        points,
-        _targets(points, write_rates),
+        "Three replicas of each protocol get Poisson writes, at shares of their write capacity, "
+        "beside a closed loop of reads. The plots show the writes that were completed. Chain with "
+        "Harmonia and CRAQ differ by less than two runs do, so they also run at the same moment, "
+        "under the same load, and the targets rest on that.",
+        points + rivals,
+        _targets(rivals),
         [Plot(name, *axes, ("protocol", "harmonia"), {"family": name}) for name in FAMILIES],
-        conditions=chain.conditions,
+        conditions=conditions,
     )
 
 
-def _targets(points: list[Point], write_rates: list[int]) -> list[Target]:
-    def rivals(rate: int) -> list[Point]:
-        chain = select(points, protocol="chain", harmonia=True, write_rate=rate)
-        return chain + select(points, protocol="craq", write_rate=rate)
-
-    def lead(rate: int) -> float | None:
-        chain, craq = rivals(rate)
-        return ratio(chain["reads_per_s"], craq["reads_per_s"])
-
-    def fair(rate: int) -> bool:
-        return all(point["writes_per_s"] >= KEPT_UP * rate for point in rivals(rate))
-
-    # A system that falls behind on writes has more time for reads, so that is no comparison.
-    highest = max(filter(fair, write_rates))
+def _in_turn(
+    session: Session, rigs: dict[str, Rig], capacities: dict[str, float], level: float
+) -> list[Point]:
+    systems = [(protocol, mode) for protocol, rig in rigs.items() for mode in rig.modes]
+    rates = {protocol: round(level * capacity) for protocol, capacity in capacities.items()}
+    runs: defaultdict[tuple[str, bool], list[Sample]] = defaultdict(list)
+    for protocol, mode in alternating(systems, session.size(3, 1)):
+        rig = rigs[protocol]
+        rig.tune(mode)
+        load = rig.beside_writes(rates[protocol], capacities[protocol])
+        runs[protocol, mode].append(rig.measure(load))
+    session.step()
     return [
-        Target("chain with Harmonia over CRAQ, reads alone", lead(0), at_least=0.95),
-        Target(
-            f"chain with Harmonia over CRAQ, reads beside {highest:,} writes/s",
-            lead(highest) if highest else None,
-            at_least=1.0,
+        _point(protocol, mode, rates[protocol], samples, FAMILIES[protocol in QUORUM_PROTOCOLS])
+        for (protocol, mode), samples in runs.items()
+    ]
+
+
+def _side_by_side(session: Session, chain: Rig, craq: Rig, levels: Sequence[float]) -> list[Point]:
+    """Whatever slows the machine then slows both, and drops out of their ratio."""
+    for rig in (chain, craq):
+        rig.throttle(max(session.quota / 2, LEAST_GRANT / session.period), session.period)
+    capacity = chain.write_capacity()
+    chain.tune(True)
+    points = []
+    with ThreadPoolExecutor(2) as pool:
+        for rate in (round(level * capacity) for level in levels):
+            load = chain.beside_writes(rate, capacity)
+            pairs = [
+                tuple(pool.map(Rig.measure, (chain, craq), (load, load)))
+                for _ in range(session.many)
+            ]
+            ours, theirs = zip(*pairs, strict=True)
+            leads = [ratio(a.tally.reads.count, b.tally.reads.count) for a, b in pairs]
+            points += [
+                _point("chain", True, rate, ours, SIDE_BY_SIDE) | spread("over_craq", leads),
+                _point("craq", False, rate, theirs, SIDE_BY_SIDE),
+            ]
+            session.step()
+    return points
+
+
+def _point(protocol: str, mode: bool, rate: int, runs: Sequence[Sample], family: str) -> Point:
+    return (
+        {"protocol": protocol, "harmonia": mode, "write_rate": rate}
+        | columns.rates(runs)
+        | columns.throughput(runs)
+        | {"family": family}
+    )
+
+
+def _targets(rivals: list[Point]) -> list[Target]:
+    def lead(point: Point) -> float | None:
+        # A system that falls behind on writes has more time for reads, so that is no comparison.
+        both = select(rivals, write_rate=point["write_rate"])
+        fair = all(each["writes_per_s"] >= KEPT_UP * each["write_rate"] for each in both)
+        return point["over_craq"] if fair else None
+
+    alone, *beside = select(rivals, protocol="chain")
+    return [
+        Target("chain with Harmonia over CRAQ, reads alone", lead(alone), at_least=0.95),
+        *(
+            Target(
+                f"chain with Harmonia over CRAQ, reads beside {point['write_rate']:,} writes/s",
+                lead(point),
+                at_least=1.0 if point is beside[-1] else None,
+            )
+            for point in beside
         ),
     ]

@@ -25,6 +25,7 @@ MAX_WRITES: Final = WINDOW * 3 // 4
 """Outstanding writes that a replica's log takes without refusing any."""
 MAX_PREFIX: Final = native.KEY_SIZE - 10
 MAX_SECONDS: Final = 3600.0
+MAX_PATIENCE: Final = 60
 _SET_OVERHEAD: Final = 32 + native.KEY_SIZE
 
 
@@ -73,7 +74,7 @@ class Load:
             "write_ratio": (0, 1),
             "count": (0, 2**32 - 1),
             "seed": (0, 2**63 - 1),
-            "patience": (0.001, 60),
+            "patience": (0.001, MAX_PATIENCE),
             **dict.fromkeys(("window", "burst"), (1, MAX_CALLS)),
             **dict.fromkeys(("zipf", "rate", "write_rate"), (0, 1e8)),
             **dict.fromkeys(("warm_up", "drain", "nap"), (0, MAX_SECONDS)),
@@ -106,6 +107,7 @@ class Tally:
     served: dict[str, int]
     """Correct reads by replica."""
     paths: dict[wire.Path, int]
+    retries: int
     refusals: dict[wire.Status, int]
     """This field and the rest cover the warm-up and the drain too."""
     missing: int
@@ -113,7 +115,6 @@ class Tally:
     wrong: int
     unknown: int
     """Writes that ended with no word on whether they took effect."""
-    retries: int
     unanswered: int
     acknowledged: int
     """Of the keys that `Load.append` made, all below this number were acknowledged."""

@@ -4,8 +4,9 @@ from typing import Final
 
 from harmonia.lab.bench import columns
 from harmonia.lab.bench.results import Plot, Point, Result, Target
-from harmonia.lab.bench.rig import Sample, alternating
+from harmonia.lab.bench.rig import Rig, Sample, alternating
 from harmonia.lab.bench.session import Session
+from harmonia.lab.bench.stats import ratio, spread
 
 WORKLOADS: Final = {"read-only": 0.0, "write-only": 1.0}
 LOW_RATE: Final = 1000
@@ -13,15 +14,30 @@ LOW_RATE: Final = 1000
 
 def run(session: Session) -> Result:
     levels = session.size((0.1, 0.4, 0.7, 0.85, 0.95), (0.2, 0.6, 0.9))
-    session.plan(len(WORKLOADS) * (1 + len(levels)))
-    points = _at_low_load(session) + _under_quota(session, levels)
+    session.plan(len(WORKLOADS) * (1 + len(levels)) + 1)
+    rig = session.rig(throttled=False)
+    points = [point for name in WORKLOADS for point in _at_low_load(session, rig, name)]
+    # With one replica the reads go the same way on and off, so only Harmonia's own work is left.
+    with session.new_rig({"replicas": 1}, keys=min(rig.base.keys, 100_000)) as alone:
+        points += _at_low_load(session, alone, "read-only")
+    points += _under_quota(session, levels)
+    low = {"throttled": False, "replicas": len(rig.members)}
     targets = [
         Target(
             f"{name} p50 at low load with no quota, on over off",
-            columns.gain(points, "p50_ms", workload=name, throttled=False),
+            columns.gain(points, "p50_ms", workload=name, **low),
             at_most=1.1,
         )
         for name in WORKLOADS
+    ] + [
+        Target(
+            "the replicas' CPU time for each of those reads, on over off",
+            columns.gain(points, "replica_cpu_ms", workload="read-only", **low),
+        ),
+        Target(
+            "read-only p50 at low load with one replica, on over off",
+            columns.gain(points, "p50_ms", replicas=1),
+        ),
     ]
     plots = [
         Plot(
@@ -50,23 +66,21 @@ def run(session: Session) -> Result:
     )
 
 
-def _at_low_load(session: Session) -> list[Point]:
-    rig, points = session.rig(throttled=False), []
-    for name, write_ratio in WORKLOADS.items():
-        runs = rig.compare(rig.open_loop(LOW_RATE, write_ratio), session.size(5, 3))
-        points += [_point(name, mode, LOW_RATE, samples) for mode, samples in runs.items()]
-        session.step()
-    return points
+def _at_low_load(session: Session, rig: Rig, workload: str) -> list[Point]:
+    runs = rig.compare(rig.open_loop(LOW_RATE, WORKLOADS[workload]), session.size(21, 3))
+    session.step()
+    return [_point(workload, mode, LOW_RATE, samples) for mode, samples in runs.items()]
 
 
 def _under_quota(session: Session, levels: tuple[float, ...]) -> list[Point]:
     rig, points = session.rig(), []
     for name, write_ratio in WORKLOADS.items():
-        saturated = rig.compare(rig.saturating(write_ratio), 1)
+        saturated = rig.compare(rig.saturating(write_ratio), session.size(3, 1))
+        capacities = {m: columns.throughput(runs)["ops_per_s"] for m, runs in saturated.items()}
         for level in levels:
-            offered = {mode: level * runs[0].tally.ops_per_s for mode, runs in saturated.items()}
+            offered = {mode: level * capacity for mode, capacity in capacities.items()}
             runs: dict[bool, list[Sample]] = {mode: [] for mode in offered}
-            for mode in alternating(rig.modes, 2):
+            for mode in alternating(rig.modes, session.size(3, 2)):
                 rig.tune(mode)
                 runs[mode].append(rig.measure(rig.open_loop(offered[mode], write_ratio)))
             points += [_point(name, mode, offered[mode], runs[mode]) for mode in runs]
@@ -76,8 +90,11 @@ def _under_quota(session: Session, levels: tuple[float, ...]) -> list[Point]:
 
 def _point(workload: str, harmonia: bool, offered: float, samples: list[Sample]) -> Point:
     throttled = samples[0].quota is not None
+    costs = (ratio(1000 * sum(s.usage.replicas.values()), s.tally.ops_per_s) for s in samples)
     return (
         {"workload": workload, "throttled": throttled, "harmonia": harmonia, "offered": offered}
+        | {"replicas": len(samples[0].usage.replicas)}
+        | spread("replica_cpu_ms", costs)
         | columns.latency([sample.tally.latencies for sample in samples])
         | columns.throughput(samples)
     )

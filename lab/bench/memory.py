@@ -29,13 +29,16 @@ LARGEST: Final = (3, 65536)
 def run(session: Session) -> Result:
     between = session.size([(3, 8), (3, 64), PAPER], [(3, 16), PAPER])
     shapes = [OFF, ONE, *between, LARGEST]
-    repeats = session.size(2, 1)
-    session.plan(2 * len(DISTRIBUTIONS) * len(shapes) * repeats)
+    # The targets rest on a few sizes, which get the further repeats.
+    every, further = list(alternating(shapes, session.size(2, 1))), session.size(7, 0)
+    table = every + list(alternating([PAPER, LARGEST], further))
+    sketch = every + list(alternating([OFF, ONE], further))
+    session.plan(len(DISTRIBUTIONS) * (len(table) + len(sketch)))
     with session.new_rig({"dirty_set": "sketch"}) as rig:
         rig.throttle(session.quota, session.period)
-        points = _sweep(session, rig, shapes, repeats)
+        points = _sweep(session, rig, sketch)
     rig = session.rig()
-    points = _sweep(session, rig, shapes, repeats) + points
+    points = _sweep(session, rig, table) + points
     return Result(
         "Switch memory",
         "About 2,000 slots (16 KB) give full throughput. Below that a skewed load gains more "
@@ -60,9 +63,9 @@ def _load(rig: Rig, shape: Shape, zipf: float) -> Load:
     return load
 
 
-def _sweep(session: Session, rig: Rig, shapes: list[Shape], repeats: int) -> list[Point]:
+def _sweep(session: Session, rig: Rig, shapes: list[Shape]) -> list[Point]:
     runs: defaultdict[tuple[str, Shape], list[Sample]] = defaultdict(list)
-    for shape in alternating(shapes, repeats):
+    for shape in shapes:
         rig.tune(shape != OFF, *shape)
         for name, zipf in DISTRIBUTIONS.items():
             runs[name, shape].append(rig.measure(_load(rig, shape, zipf)))

@@ -4,7 +4,6 @@ from typing import Final
 
 from harmonia.lab.bench import columns
 from harmonia.lab.bench.results import Plot, Point, Result, Target
-from harmonia.lab.bench.rig import Rig
 from harmonia.lab.bench.session import Session
 from harmonia.lab.bench.stats import least
 
@@ -13,19 +12,24 @@ FEW_WRITES: Final = 0.01
 
 def run(session: Session) -> Result:
     shares = session.size((FEW_WRITES, 0.05, 0.2, 0.5, 1.0), (FEW_WRITES, 0.05, 0.5, 1.0))
-    levels = session.size((0.02, 0.25, 0.5, 0.8), (0.02, 0.4, 0.8))
+    levels = session.size((0.02, 0.25, 0.5, 0.75), (0.02, 0.35, 0.7))
     session.plan(len(shares) + len(levels))
     rig = session.rig()
     points: list[Point] = []
+    point: Point
     for share in shares:
-        repeats = 3 if share in (FEW_WRITES, 1.0) else 2
+        repeats = session.many if share in (FEW_WRITES, 1.0) else session.size(3, 2)
         for mode, samples in rig.compare(rig.saturating(share), repeats).items():
             point = {"sweep": "ratio", "write_ratio": share, "write_rate": None, "harmonia": mode}
             points.append(point | columns.rates(samples) | columns.throughput(samples))
         session.step()
-    write_rates = _write_rates(points, levels)
+    capacity = columns.figure(points, write_ratio=1.0, harmonia=False) or 0
+    write_rates = [max(round(level * capacity), 1) for level in levels]
     for rate in write_rates:
-        points += _beside_writes(rig, rate)
+        repeats = session.many if rate == write_rates[0] else session.size(3, 2)
+        for mode, samples in rig.compare(rig.beside_writes(rate, capacity), repeats).items():
+            point = {"sweep": "rate", "write_ratio": None, "write_rate": rate, "harmonia": mode}
+            points.append(point | columns.rates(samples) | columns.throughput(samples))
         session.step()
 
     gains = [columns.gain(points, write_ratio=share) for share in shares]
@@ -60,17 +64,3 @@ def run(session: Session) -> Result:
         ],
         conditions=rig.conditions,
     )
-
-
-def _write_rates(points: list[Point], levels: tuple[float, ...]) -> list[int]:
-    capacity = columns.figure(points, write_ratio=1.0, harmonia=False) or 0
-    return [max(round(level * capacity), 1) for level in levels]
-
-
-def _beside_writes(rig: Rig, rate: int) -> list[Point]:
-    return [
-        {"sweep": "rate", "write_ratio": None, "write_rate": rate, "harmonia": mode}
-        | columns.rates(samples)
-        | columns.throughput(samples)
-        for mode, samples in rig.compare(rig.saturating(write_rate=rate), 2).items()
-    ]

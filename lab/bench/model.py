@@ -102,7 +102,7 @@ def derive(results: Mapping[str, Result]) -> Result | None:
         _plots(),
         name="model",
         warnings=["the points that it was fitted to have warnings"]
-        * bool(results["scalability"].warnings),
+        * any(f" on {conditions.get('engine')}," in w for w in results["scalability"].warnings),
         conditions={"fitted_to": f"scalability of {conditions.get('date')}"},
     )
 

@@ -7,8 +7,6 @@ from harmonia.lab.bench.results import Plot, Point, Result, Target
 from harmonia.lab.bench.session import Session
 
 WORKLOADS: Final = {"read-only": 0.0, "write-only": 1.0}
-REPEATS: Final = {"read-only": 3, "write-only": 11}
-"""Single runs differ by a tenth, and the goal for writes leaves only a twentieth."""
 READ_GOALS: Final = {"chain": 2.8, "pb": 2.7, "vr": 2.7, "nopaxos": 2.7}
 
 
@@ -19,7 +17,7 @@ def run(session: Session) -> Result:
     for protocol, goal in READ_GOALS.items():
         rig = session.rig(protocol)
         for name, write_ratio in WORKLOADS.items():
-            runs = rig.compare(rig.saturating(write_ratio), session.size(REPEATS[name], 2))
+            runs = rig.compare(rig.saturating(write_ratio), session.many)
             points += [
                 {"protocol": protocol, "workload": name, "harmonia": mode}
                 | columns.throughput(samples)

@@ -9,9 +9,10 @@ from harmonia.cluster import PROTOCOLS
 from harmonia.controlplane import admin
 from harmonia.hosts.calls import MIN_RETRY
 from harmonia.lab.bench import generator
+from harmonia.lab.bench.evidence import faults
 from harmonia.lab.bench.generator import Generator, Load
 from harmonia.lab.bench.results import Plot, Point, Result, Target, select
-from harmonia.lab.bench.rig import Rig, faults
+from harmonia.lab.bench.rig import Rig
 from harmonia.lab.bench.session import Session
 from harmonia.lab.bench.stats import spread
 

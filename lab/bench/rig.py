@@ -13,7 +13,8 @@ from harmonia.errors import HarmoniaError
 from harmonia.hosts.agent import BATCH
 from harmonia.hosts.calls import MAX_CALLS
 from harmonia.lab.bench import generator
-from harmonia.lab.bench.evidence import Meter, Usage
+from harmonia.lab.bench.catalog import LEAST_GRANT
+from harmonia.lab.bench.evidence import Meter, Usage, faults, shortfalls
 from harmonia.lab.bench.generator import MAX_WRITES, Generator, Load, Tally
 from harmonia.topologies.testbed import Testbed
 
@@ -24,7 +25,10 @@ QUEUED_PERIODS: Final = 3
 LEAST_QUEUE: Final = BATCH * 5 // 4
 """An agent takes a batch at a time, and under a small quota one batch outlasts a period."""
 QUEUE_PATIENCE: Final = 2.0
-"""Longer than a request waits in a full queue, so that none is sent twice."""
+"""The least wait before a retry. It must outlast a full queue, or the replica works twice."""
+SETTLING_TURNS: Final = 8
+"""Writes cost some replicas more than others. A window takes this many turns to gather there, and
+until it has, the others serve more reads than they can go on serving."""
 NAP: Final = 0.0005
 
 SLOW_ENGINE_WINDOW: Final = 64
@@ -59,6 +63,7 @@ class Rig:
         self.members = [replica.name for replica in bed.cluster.replicas if not replica.spare]
         self.quota: float | None = None
         self.period = 0.0
+        self.most_warm_up = 3.0
         self.false_alarms = 0
         """Measurements during which the view changed, though nothing had failed."""
         self._warn = warn
@@ -157,7 +162,7 @@ class Rig:
         if self.slow:
             period = max(period, SLOW_ENGINE_PERIOD)
             share = self._bearable_quota(most_replicas or len(self.members))
-            quota = max(min(quota, share), 0.001 / period)
+            quota = max(min(quota, share), LEAST_GRANT / period)
         self.bed.set_quota(quota, period=period)
         if (quota, period) != (self.quota, self.period):
             self.quota, self.period, self._replica_rate = quota, period, 0.0
@@ -187,10 +192,22 @@ class Rig:
         load = replace(self.base, write_ratio=write_ratio, window=max(int(window), 64))
         # It takes about this long for a whole window to pass one replica.
         turn = load.window / self._replica_rate if self._replica_rate else 0.0
-        if changes.get("write_rate"):
-            turn *= 4  # Writes arrive at their rate only once the head's queue has stopped growing.
-        load = replace(load, warm_up=max(load.warm_up, min(turn, 1.0)))
-        return replace(self._paced(load, self.period), **changes)
+        mixed = 0 < write_ratio < 1 or changes.get("write_rate")
+        warm_up = min(SETTLING_TURNS * turn, self.most_warm_up) if mixed else min(turn, 1.0)
+        load = self._paced(replace(load, warm_up=max(load.warm_up, warm_up)), self.period)
+        load = replace(load, patience=min(max(load.patience, 2 * turn), generator.MAX_PATIENCE))
+        return replace(load, **changes)
+
+    def write_capacity(self) -> float:
+        """Writes a second under the quota, with Harmonia off."""
+        self.tune(False)
+        return self.measure(self.saturating(1.0, seconds=2 * self.base.seconds)).tally.ops_per_s
+
+    def beside_writes(self, rate: float, capacity: float) -> Load:
+        """Poisson writes, and a closed loop of reads for the time that they leave."""
+        load = self.saturating(write_rate=rate)
+        # Behind a whole window of reads, writes would wait until they ran out of sessions.
+        return replace(load, window=max(int(load.window * (1 - rate / max(capacity, 1))), 64))
 
     def _paced(self, load: Load, period: float) -> Load:
         periods = max(math.ceil(load.seconds / period), 15 if self.slow else 1)
@@ -223,7 +240,7 @@ class Rig:
         if not all(each["reader"] for each in after["replicas"] if each["name"] in self.members):
             doubts.append("a replica was out of service at the end")
         if self.quota and not load.rate:
-            doubts += sample.usage.doubts(self.quota)
+            doubts += sample.usage.doubts(self.quota) + shortfalls(load, sample.tally)
         self.false_alarms += before["view"] != after["view"]
         for doubt in doubts:
             self._warn(doubt, self.describe(load, before["harmonia"]))
@@ -257,13 +274,3 @@ def alternating(choices: Sequence[T], repeats: int) -> Iterator[T]:
     """A B B A A B ..., so that a steady drift favours neither."""
     for repeat in range(repeats):
         yield from reversed(choices) if repeat % 2 else choices
-
-
-def faults(tally: Tally) -> list[str]:
-    counts = {
-        "replies were wrong": tally.wrong,
-        "reads found no value": tally.missing,
-        "writes had an unknown outcome": tally.unknown,
-        "requests were never answered": tally.unanswered,
-    }
-    return [f"{count:,} {what}" for what, count in counts.items() if count]

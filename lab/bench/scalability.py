@@ -82,11 +82,9 @@ def _sweep(
 
 def _measure(session: Session, rig: Rig, write_ratio: float) -> list[Point]:
     size, load = len(rig.members), rig.saturating(write_ratio)
-    repeats = 1 if rig.slow and (session.quick or size < MOST) else 2
+    repeats = session.size(3, 1 if rig.slow else 2)
     if size == MOST and not rig.slow:
-        # The targets rest on this size, and ten queues take longer to find their level.
-        load = replace(load, warm_up=2 * load.warm_up, seconds=2 * load.seconds)
-        repeats = session.size(3, 2)
+        load, repeats = replace(load, seconds=2 * load.seconds), session.many
     points = []
     for harmonia, samples in rig.compare(load, repeats).items():
         point = {"replicas": size, "write_ratio": write_ratio, "harmonia": harmonia}

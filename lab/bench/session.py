@@ -58,6 +58,11 @@ class Session:
     def size(self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
+    @property
+    def many(self) -> int:
+        """The repeats for a point that a target rests on: single runs differ by a tenth."""
+        return self.size(11, 3)
+
     def plan(self, steps: int) -> None:
         self.bar.reset(total=steps)
 
@@ -100,6 +105,7 @@ class Session:
         self.bar.set_postfix_str("starting a testbed")
         with self.testbed({**timing, **settings}, engine=engine) as bed:
             rig = Rig(bed, replace(self.load, **load), self.warn)
+            rig.most_warm_up = self.size(rig.most_warm_up, 1.5)
             self.bar.set_postfix_str(f"loading {rig.base.keys:,} keys")
             rig.preload()
             self.bar.set_postfix_str("")

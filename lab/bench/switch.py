@@ -7,9 +7,10 @@ from dataclasses import replace
 from typing import Final
 
 from harmonia.lab.bench import columns, generator
+from harmonia.lab.bench.evidence import faults
 from harmonia.lab.bench.generator import Tally
 from harmonia.lab.bench.results import Plot, Point, Result, Target
-from harmonia.lab.bench.rig import SLOW_ENGINE_WINDOW, alternating, faults
+from harmonia.lab.bench.rig import SLOW_ENGINE_WINDOW, alternating
 from harmonia.lab.bench.session import Session
 from harmonia.lab.bench.stats import ratio, spread
 from harmonia.topologies import engines

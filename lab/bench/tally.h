@@ -14,7 +14,8 @@ static struct {
     nanos begin, end, bin;  // What is measured lies from begin to end.
     struct kind kinds[2];
     uint64_t *timeline, served[MAX_GROUPS][MAX_REPLICAS], paths[256], refusals[256];
-    uint64_t missing, wrong, unknown, retries;  // Of the whole run, like the refusals.
+    uint64_t retries;
+    uint64_t missing, wrong, unknown;  // Of the whole run, like the refusals.
 } tally;
 
 static void open_tally(nanos begin, nanos seconds, nanos bin) {

@@ -19,7 +19,9 @@ def run(session: Session) -> Result:
     with session.new_rig({}, keys=keys, value_size=RECORD_BYTES, zipf=ZIPF) as rig:
         rig.throttle(session.quota, session.period)
         for name, write_ratio in WORKLOADS.items():
-            for mode, samples in rig.compare(rig.saturating(write_ratio), 2).items():
+            for mode, samples in rig.compare(
+                rig.saturating(write_ratio), session.size(5, 2)
+            ).items():
                 point = {"workload": name, "write_ratio": write_ratio, "harmonia": mode}
                 points.append(point | columns.throughput(samples))
             session.step()
