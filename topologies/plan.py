@@ -33,18 +33,18 @@ class Plan:
 def make(
     settings: Mapping[str, object] | None = None,
     *,
-    file: Path | None = None,
+    file: str | Path | None = None,
     engine: str = "auto",
     redis_port: int | None = None,
     pcap: bool = False,
-    run_dir: Path | None = None,
+    run_dir: str | Path | None = None,
 ) -> Plan:
     """Check the arguments of `testbed.up` and the machine, and make the run directory."""
     folder = RunDir(run_dir or cluster_file.default_run_dir())
     if file is None:
         described = cluster_file.describe(settings or {}, Path("options"))
     else:
-        described = cluster_file.read(file, settings)
+        described = cluster_file.read(Path(file), settings)
     described = _localized(described, folder)
     check_socket_paths(described.cluster, folder.socket)
     if engine == engines.BRIDGE and (

@@ -31,8 +31,8 @@ def _boot_id() -> str:
 class RunDir:
     """Whoever holds the lock owns the testbed."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path.resolve()
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).resolve()
         self.socket = self.path / "supervisor.sock"
         self.logs = self.path / "logs"
         self.captures = self.path / "pcap"

@@ -28,7 +28,7 @@ class Testbed:
 
     __test__ = False
 
-    def __init__(self, run_dir: Path, supervisor: subprocess.Popen[bytes] | None = None) -> None:
+    def __init__(self, run_dir: str | Path, supervisor: subprocess.Popen[bytes] | None = None) -> None:
         self._folder = RunDir(run_dir)
         self._supervisor = supervisor
         facts = orders.send(self._folder.socket, "facts")
@@ -113,11 +113,11 @@ class Testbed:
 def up(
     settings: Mapping[str, object] | None = None,
     *,
-    file: Path | None = None,
+    file: str | Path | None = None,
     engine: str = "auto",
     redis_port: int | None = None,
     pcap: bool = False,
-    run_dir: Path | None = None,
+    run_dir: str | Path | None = None,
     detach: bool = False,
 ) -> Testbed:
     """Start a testbed and wait until it serves. Unless detached, it ends with this process.
@@ -169,13 +169,13 @@ def _dismiss(supervisor: subprocess.Popen[bytes]) -> None:
     supervisor.wait()
 
 
-def attach(run_dir: Path | None = None) -> Testbed:
+def attach(run_dir: str | Path | None = None) -> Testbed:
     """The testbed that is already up."""
     machine.require_root()
     return Testbed(run_dir or cluster_file.default_run_dir())
 
 
-def down(run_dir: Path | None = None) -> bool:
+def down(run_dir: str | Path | None = None) -> bool:
     """Stop the testbed, or clean up after one that was killed. Return whether there was one."""
     machine.require_root()
     folder = RunDir(run_dir or cluster_file.default_run_dir())

@@ -28,7 +28,7 @@ class Event:
     """Where it stood in its file, or 0."""
 
 
-def load(path: Path) -> list[Event]:
+def load(path: str | Path) -> list[Event]:
     """The events of a history file."""
     events = []
     for number, line in enumerate(read_text(Path(path), MAX_BYTES).split("\n"), start=1):
@@ -41,7 +41,7 @@ def load(path: Path) -> list[Event]:
     return events
 
 
-def save(path: Path, events: Iterable[Event]) -> None:
+def save(path: str | Path, events: Iterable[Event]) -> None:
     """Write a history file. Its first event also carries the format's version."""
     try:
         with Path(path).open("w", encoding="utf-8") as file:

@@ -90,6 +90,14 @@ def test_down_leaves_nothing_and_the_machines_settings_alone(run_dir):
     assert harmonia("down").stdout == "No testbed was up.\n"
 
 
+def test_paths_may_be_text(run_dir, tmp_path):
+    file = tmp_path / "small.toml"
+    file.write_text("replicas = 1\nspares = 0\nswitches = 1\n")
+    with testbed.up(file=str(file), run_dir=str(run_dir)):
+        assert len(testbed.attach(str(run_dir)).cluster.replicas) == 1
+    assert testbed.down(str(run_dir)) is False
+
+
 def test_ctrl_c_at_the_prompt(run_dir, tmp_path):
     arguments = [*HARMONIA[1:], "up", "--replicas", "1"]
     env = os.environ | {"HOME": str(tmp_path)}
