@@ -28,7 +28,9 @@ class Testbed:
 
     __test__ = False
 
-    def __init__(self, run_dir: str | Path, supervisor: subprocess.Popen[bytes] | None = None) -> None:
+    def __init__(
+        self, run_dir: str | Path, supervisor: subprocess.Popen[bytes] | None = None
+    ) -> None:
         self._folder = RunDir(run_dir)
         self._supervisor = supervisor
         facts = orders.send(self._folder.socket, "facts")
