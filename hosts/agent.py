@@ -15,6 +15,7 @@ from harmonia.codec import HEADER_SIZE
 from harmonia.control import Config, Report
 from harmonia.control_socket import ControlSocket
 from harmonia.errors import InputError
+from harmonia.hosts.backlog import Backlog
 from harmonia.hosts.peers import Peers
 from harmonia.hosts.ports import Port, ScapyPort, UdpPort
 from harmonia.hosts.redis_store import RedisStore
@@ -72,7 +73,8 @@ class _Agent:
         self._control = control
         self._logged: tuple[object, ...] = ()
         self._poller = Poller()
-        self._peers = Peers(cluster, name, replica, self._poller, _clock)
+        self._backlog = Backlog(BATCH, replica.on_packets)
+        self._peers = Peers(cluster, name, replica, self._poller, self._backlog, _clock)
         self._poller.add(control.socket, self._on_control)
         group, me = cluster.locate(name)
         for switch, link in enumerate(cluster.groups[group].replicas[me].links):
@@ -80,7 +82,8 @@ class _Agent:
             Listener(self._poller, link.ip, BULK_PORT, self._on_bulk, HEADER_SIZE + MAX_COMMAND)
 
     def step(self) -> None:
-        self._poller.run(self._replica.deadline - _clock())
+        self._poller.run(0 if self._backlog.waiting else self._replica.deadline - _clock())
+        self._backlog.end_round()
         if (now := _clock()) < self._replica.deadline:
             return
         effects = self._replica.flush(now)
@@ -93,7 +96,7 @@ class _Agent:
             self._log(effects.report)
 
     def _on_packets(self, switch: int, events: int) -> None:
-        self._replica.on_packets(switch, self._ports[switch].receive(BATCH))
+        self._backlog.on_packets(switch, self._ports[switch].receive(BATCH))
 
     def _on_control(self, events: int) -> None:
         for message, _ in self._control.receive():

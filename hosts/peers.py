@@ -11,6 +11,7 @@ from typing import Final
 
 from harmonia.cluster import Cluster
 from harmonia.hosts import sockets
+from harmonia.hosts.backlog import Backlog
 from harmonia.hosts.log import MAX_BYTES
 from harmonia.hosts.replica.host import Envelope
 from harmonia.hosts.replica.machine import Effects, Replica
@@ -32,11 +33,13 @@ class Peers:
         name: str,
         replica: Replica,
         poller: Poller,
+        backlog: Backlog,
         clock: Callable[[], float],
     ) -> None:
         group, me = cluster.locate(name)
         self._replica = replica
         self._poller = poller
+        self._backlog = backlog
         self._clock = clock
         self._services = cluster.services
         self._ips = [[link.ip for link in each.links] for each in cluster.groups[group].replicas]
@@ -46,7 +49,7 @@ class Peers:
         """By peer, with the switch whose network it uses."""
         for switch, ip in enumerate(self._mine):
             poller.add(self._udp[switch], functools.partial(self._on_datagrams, switch))
-            Listener(poller, ip, PEER_PORT, lambda _, frame: self._deliver(frame), MAX_FRAME)
+            Listener(poller, ip, PEER_PORT, self._on_frame, MAX_FRAME)
 
     def _on_datagrams(self, switch: int, events: int) -> None:
         with contextlib.suppress(BlockingIOError):
@@ -56,6 +59,9 @@ class Peers:
                     self._replica.on_probe(switch, data, self._clock())
                 else:
                     self._deliver(data)
+
+    def _on_frame(self, stream: Stream, frame: bytes) -> None:
+        self._backlog.on_frame(self._deliver, frame)
 
     def _deliver(self, data: bytes) -> None:
         try:

@@ -7,8 +7,11 @@ import pytest
 
 from harmonia.hosts import Client
 from harmonia.lab.bench import generator
+from harmonia.lab.bench.evidence import faults
 from harmonia.lab.bench.generator import Load
 from harmonia.lab.bench.rig import Rig
+from harmonia.lab.checker.check import check
+from harmonia.lab.recorder import Recorder
 from harmonia.wire import Path
 from tests.conftest import harmonia, require_testbed
 
@@ -33,6 +36,19 @@ def test_the_generator_agrees_with_the_client(start_testbed):
             assert (tally.reads.count, tally.wrong, tally.missing) == (KEYS - 2, 1, 1)
             assert (tally.paths[Path.FAST] > 0) == harmonia_on
             assert sum(count > 0 for count in tally.served.values()) == (5 if harmonia_on else 2)
+
+
+@pytest.mark.parametrize("protocol", ["chain", "nopaxos"])
+def test_reads_that_overtake_writes_in_a_backlog_stay_linearizable(start_testbed, protocol):
+    with start_testbed({"protocol": protocol, "spares": 0, "switches": 1}) as bed:
+        rig = Rig(bed, Load(keys=KEYS, seconds=2), pytest.fail)
+        rig.preload()
+        with Recorder(bed.cluster) as recorder:
+            tally = generator.run(bed.cluster, rig.flat_out(write_ratio=0.02))
+        recorder.read_all()
+    assert tally.writes.count > 0
+    assert (faults(tally), recorder.errors) == ([], [])
+    assert check(recorder.events).outcome == "ok"
 
 
 def test_the_demo_tells_the_whole_story():
