@@ -82,9 +82,9 @@ def _sweep(
 
 def _measure(session: Session, rig: Rig, write_ratio: float) -> list[Point]:
     size, load = len(rig.members), rig.saturating(write_ratio)
-    repeats = session.size(3, 1 if rig.slow else 2)
+    repeats = session.size(3, 1)
     if size == MOST and not rig.slow:
-        load, repeats = replace(load, seconds=2 * load.seconds), session.many
+        load, repeats = replace(load, seconds=2 * load.seconds), max(session.many, 4)
     points = []
     for harmonia, samples in rig.compare(load, repeats).items():
         point = {"replicas": size, "write_ratio": write_ratio, "harmonia": harmonia}
