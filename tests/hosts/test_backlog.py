@@ -5,7 +5,7 @@ import random
 import pytest
 
 from harmonia.codec import encode
-from harmonia.hosts.backlog import ENOUGH, MAX_ROUNDS, Backlog
+from harmonia.hosts.backlog import ENOUGH, MAX_ROUNDS, MAX_WAITING, Backlog
 from harmonia.wire import Mode, Op, Path
 
 BATCH = 64
@@ -51,6 +51,21 @@ def test_a_rare_write_and_many_writes_do_not_wait():
     assert WRITE in agent.round(full(WRITE))
     assert agent.round(full(*[WRITE] * ENOUGH)).count(WRITE) == ENOUGH
     assert bytes(1 << 20) in agent.round(full(), [bytes(1 << 20)])
+
+
+def test_a_heap_of_messages_goes_a_batch_at_a_time_and_in_order():
+    agent = Agent()
+    frames = [bytes([number]) * 256 * (BATCH // 2) for number in range(5)]
+    rounds = [agent.round([], frames), agent.round([]), agent.round([])]
+    assert rounds == [frames[:2], frames[2:4], frames[4:]]
+    assert not agent.backlog.waiting
+
+
+def test_the_heap_is_bounded():
+    agent = Agent()
+    handled = agent.round([], [bytes(1 << 20)] * 40)
+    assert len(handled) == 9
+    assert agent.backlog.waiting <= MAX_WAITING
 
 
 def test_a_backlog_that_ends_on_a_whole_batch_strands_nothing():
