@@ -83,13 +83,17 @@ def shortfalls(load: Load, tally: Tally) -> list[str]:
 
 
 def faults(tally: Tally) -> list[str]:
+    return [f"{count:,} {what}" for what, count in fault_counts(tally).items()]
+
+
+def fault_counts(tally: Tally) -> dict[str, int]:
     counts = {
         "replies were wrong": tally.wrong,
         "reads found no value": tally.missing,
         "writes had an unknown outcome": tally.unknown,
         "requests were never answered": tally.unanswered,
     }
-    return [f"{count:,} {what}" for what, count in counts.items() if count]
+    return {what: count for what, count in counts.items() if count}
 
 
 def _idle_seconds() -> float:

@@ -55,7 +55,7 @@ def _in_turn(
     systems = [(protocol, mode) for protocol, rig in rigs.items() for mode in rig.modes]
     rates = {protocol: round(level * capacity) for protocol, capacity in capacities.items()}
     runs: defaultdict[tuple[str, bool], list[Sample]] = defaultdict(list)
-    for protocol, mode in alternating(systems, session.size(3, 1)):
+    for protocol, mode in alternating(systems, session.size(2, 1)):
         rig = rigs[protocol]
         rig.tune(mode)
         load = rig.beside_writes(rates[protocol], capacities[protocol])

@@ -64,6 +64,9 @@ class Load:
     bin: float = 0.1
     """The step of the timeline."""
     seed: int = 1
+    first_session: int = 0
+    """0 draws new sessions. A run that takes over another's must number its requests above it."""
+    first_request: int = 0
 
     def check(self, datagram: int) -> None:
         """The C program relies on these bounds."""
@@ -72,8 +75,8 @@ class Load:
             "keys": (1, 100_000_000),
             "value_size": (1, largest),
             "write_ratio": (0, 1),
-            "count": (0, 2**32 - 1),
-            "seed": (0, 2**63 - 1),
+            **dict.fromkeys(("count", "first_request"), (0, 2**32 - 1)),
+            **dict.fromkeys(("seed", "first_session"), (0, 2**63 - 1)),
             "patience": (0.001, MAX_PATIENCE),
             **dict.fromkeys(("window", "burst"), (1, MAX_CALLS)),
             **dict.fromkeys(("zipf", "rate", "write_rate"), (0, 1e8)),

@@ -67,7 +67,7 @@ def run(session: Session) -> Result:
 
 
 def _at_low_load(session: Session, rig: Rig, workload: str) -> list[Point]:
-    runs = rig.compare(rig.open_loop(LOW_RATE, WORKLOADS[workload]), session.size(21, 3))
+    runs = rig.compare(rig.open_loop(LOW_RATE, WORKLOADS[workload]), session.size(15, 3))
     session.step()
     return [_point(workload, mode, LOW_RATE, samples) for mode, samples in runs.items()]
 

@@ -32,6 +32,7 @@ static void open_stream(struct stream *stream, int sessions, nanos now) {
     stream->free = allocate(sessions, sizeof *stream->free);
     while (stream->free_count < sessions) {
         calls[call_count].stream = stream;
+        calls[call_count].number = option("first_request");
         retry_at[call_count] = NEVER;
         stream->free[stream->free_count++] = &calls[call_count++];
     }
@@ -106,7 +107,8 @@ static void connect_switches(void) {
 static void configure(void) {
     connect_switches();
     // Sessions are not seeded: the replicas remember those of earlier runs.
-    if (getrandom(&first_session, sizeof first_session, 0) < 0) die("getrandom");
+    first_session = strtoull(text_option("first_session"), NULL, 10);
+    if (!first_session && getrandom(&first_session, sizeof first_session, 0) < 0) die("getrandom");
     popularity = new_popularity(option("keys"), option("zipf"));
     prefix = text_option("prefix");
     append_prefix = text_option("append");

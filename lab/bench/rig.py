@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,7 @@ from harmonia.hosts.agent import BATCH
 from harmonia.hosts.calls import MAX_CALLS
 from harmonia.lab.bench import generator
 from harmonia.lab.bench.catalog import LEAST_GRANT
-from harmonia.lab.bench.evidence import Meter, Usage, faults, shortfalls
+from harmonia.lab.bench.evidence import Meter, Usage, fault_counts, shortfalls
 from harmonia.lab.bench.generator import MAX_WRITES, Generator, Load, Tally
 from harmonia.topologies.testbed import Testbed
 
@@ -38,6 +39,9 @@ SLOW_ENGINE_LOAD: Final = 0.4
 """The share of its rate that BMv2 or the Python engine is asked to carry."""
 SLOW_ENGINE_TIMING: Final = {"beat": 0.4, "lease": 2.0, "tick": 0.04}
 """Under the tiny quotas that those engines need, the usual beats would take most of a quota."""
+
+_REQUESTS_IN_A_RUN: Final = 1 << 20
+"""More than one session can send in a measurement."""
 
 BOTH: Final = (False, True)
 T = TypeVar("T")
@@ -70,6 +74,7 @@ class Rig:
         self._tuned: tuple[bool, int, int] | None = None
         self._replica_rate = 0.0
         self._runs = 0
+        self._first_session = secrets.randbits(62) + 1
 
     @property
     def slow(self) -> bool:
@@ -221,9 +226,20 @@ class Rig:
         load = replace(self.base, rate=max(rate, 1), write_ratio=write_ratio, window=window)
         return replace(load, patience=QUEUE_PATIENCE)
 
-    def _run(self, load: Load) -> Sample:
+    def next_run(self, load: Load) -> Load:
+        """The load with a new seed, in the sessions of the last run.
+
+        New ones for each run would grow the replicas' client tables, and under a small quota the
+        resizing of a large one stalls each replica in turn.
+        """
         self._runs += 1
-        with Generator(self.bed.cluster, replace(load, seed=load.seed + self._runs)) as running:
+        lap, first_request = divmod(self._runs * _REQUESTS_IN_A_RUN, 2**32)
+        first_session = self._first_session + lap * 2 * MAX_CALLS
+        seed = load.seed + self._runs
+        return replace(load, seed=seed, first_session=first_session, first_request=first_request)
+
+    def _run(self, load: Load) -> Sample:
+        with Generator(self.bed.cluster, self.next_run(load)) as running:
             running.sleep_until(0)
             meter = Meter(self.bed, self.members, running)
             running.sleep_until(load.seconds)
@@ -234,7 +250,7 @@ class Rig:
         """Run a load, and warn of anything that makes its figure doubtful."""
         before = self.status()
         sample = self._run(load)
-        after, doubts = self.status(), faults(sample.tally)
+        after, doubts = self.status(), []
         if (before["view"], before["epoch"]) != (after["view"], after["epoch"]):
             doubts.append("the view or the epoch changed")
         if not all(each["reader"] for each in after["replicas"] if each["name"] in self.members):
@@ -242,8 +258,11 @@ class Rig:
         if self.quota and not load.rate:
             doubts += sample.usage.doubts(self.quota) + shortfalls(load, sample.tally)
         self.false_alarms += before["view"] != after["view"]
+        run = self.describe(load, before["harmonia"])
         for doubt in doubts:
-            self._warn(doubt, self.describe(load, before["harmonia"]))
+            self._warn(doubt, run)
+        for fault, count in fault_counts(sample.tally).items():
+            self._warn(f"some {fault}", f"{run}: {count:,}")
         return sample
 
     def describe(self, load: Load, harmonia: bool) -> str:

@@ -82,7 +82,7 @@ def _sweep(
 
 def _measure(session: Session, rig: Rig, write_ratio: float) -> list[Point]:
     size, load = len(rig.members), rig.saturating(write_ratio)
-    repeats = session.size(3, 1)
+    repeats = session.size(3 if size == MOST else 2, 1)
     if size == MOST and not rig.slow:
         load, repeats = replace(load, seconds=2 * load.seconds), max(session.many, 4)
     points = []

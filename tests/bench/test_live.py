@@ -38,6 +38,18 @@ def test_the_generator_agrees_with_the_client(start_testbed):
             assert sum(count > 0 for count in tally.served.values()) == (5 if harmonia_on else 2)
 
 
+def test_the_runs_of_a_rig_share_sessions_and_each_write_takes_effect(start_testbed):
+    small = {"replicas": 1, "spares": 0, "switches": 1}
+    with start_testbed(small) as bed, Client(bed.cluster) as client:
+        rig = Rig(bed, Load(keys=KEYS), pytest.fail)
+        loads = [rig.next_run(rig.counted(KEYS, write_ratio=1, append=name)) for name in "ab"]
+        assert loads[0].first_session == loads[1].first_session != 0
+        for load in loads:
+            assert generator.run(bed.cluster, load).acknowledged == KEYS
+            key = generator.key(load.append, 0)
+            assert client.get(key) == generator.value(key, 128)
+
+
 @pytest.mark.parametrize("protocol", ["chain", "nopaxos"])
 def test_reads_that_overtake_writes_in_a_backlog_stay_linearizable(start_testbed, protocol):
     with start_testbed({"protocol": protocol, "spares": 0, "switches": 1}) as bed:
