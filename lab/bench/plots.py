@@ -17,6 +17,8 @@ _COLORS: Final = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e
 _GREY: Final = "#777777"
 _MARKERS: Final = "osD^vPX"
 _MOST_UPRIGHT_BARS: Final = 6
+_MOST_INSET_ENTRIES: Final = 4
+"""A longer legend would hide lines, so it goes below its panel."""
 _BY_KIND: Final = {
     "measured": {"linestyle": ""},
     "model": {"linestyle": "-", "marker": ""},
@@ -59,7 +61,14 @@ def _panel(axes: Axes, plot: Plot, points: list[Point]) -> None:
     axes.set_title(plot.title, fontweight="bold", fontsize=11)
     (_bars if plot.kind == "bar" else _lines)(axes, plot, series)
     if plot.series and series:
+        _legend(axes, len(series))
+
+
+def _legend(axes: Axes, entries: int) -> None:
+    if entries <= _MOST_INSET_ENTRIES:
         axes.legend(handlelength=3)
+    else:
+        axes.legend(handlelength=3, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.17))
 
 
 def _label(plot: Plot, key: tuple[Any, ...]) -> str:
@@ -138,7 +147,8 @@ def _bars(axes: Axes, plot: Plot, series: Series) -> None:
         bars = (axes.bar if upright else axes.barh)(places, values, width, capsize=2.5, **style)
         axes.bar_label(bars, [_short(value) for value in values], padding=2, fontsize=8)
     named, scaled = (axes.xaxis, axes.yaxis) if upright else (axes.yaxis, axes.xaxis)
-    named.set_ticks(range(len(names)), [textwrap.fill(str(name), 22) for name in names])
+    labels = [textwrap.fill(str(name), 22) if upright else str(name) for name in names]
+    named.set_ticks(range(len(names)), labels)
     named.set_label_text(plot.x_label)
     scaled.set_label_text(plot.y_label)
     scaled.set_major_formatter(_short)
