@@ -106,7 +106,7 @@ static void connect_switches(void) {
 
 static void configure(void) {
     connect_switches();
-    // Sessions are not seeded: the replicas remember those of earlier runs.
+    // Sessions never come from the seed: the replicas remember those of earlier runs.
     first_session = strtoull(text_option("first_session"), NULL, 10);
     if (!first_session && getrandom(&first_session, sizeof first_session, 0) < 0) die("getrandom");
     popularity = new_popularity(option("keys"), option("zipf"));
