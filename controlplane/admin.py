@@ -11,6 +11,7 @@ from typing import Any, Final, NamedTuple
 
 from harmonia.cluster import Cluster
 from harmonia.control_socket import ControlSocket
+from harmonia.controlplane.membership import UNREACHED
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.messages import message
 
@@ -50,7 +51,7 @@ def status(cluster: Cluster) -> dict[str, Any]:
 def failover(cluster: Cluster, to: str | None = None, group: int | None = None) -> None:
     """Move a group, or all, to another switch, and wait until the replicas have followed."""
     _ask(cluster, "failover", to, group)
-    _wait_settled(cluster)
+    _wait_settled(cluster, group)
 
 
 def tune(
@@ -94,8 +95,11 @@ def _shortfall(group: dict[str, Any]) -> str | None:
     return "has its fast path closed" if group["harmonia"] and not group["fast_path"] else None
 
 
-def _wait_settled(cluster: Cluster) -> None:
+def _wait_settled(cluster: Cluster, only: int | None = None) -> None:
     def unsettled(group: dict[str, Any]) -> str | None:
+        # A switch that has just come up is so until the replicas' next probes.
+        if group["detail"] == UNREACHED and only in (None, group["group"]):
+            return f"is {group['state']}: {UNREACHED}"
         return f"is still {group['detail']}" if group["state"] == "reconfiguring" else None
 
     _wait(cluster, SETTLE_SECONDS, unsettled)

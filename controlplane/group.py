@@ -7,7 +7,7 @@ from typing import Final, NamedTuple
 
 from harmonia.cluster import Cluster
 from harmonia.control import Config, Report
-from harmonia.controlplane.membership import Appointed, Elected, Lineup
+from harmonia.controlplane.membership import UNREACHED, Appointed, Elected, Lineup
 from harmonia.controlplane.roster import Roster
 from harmonia.controlplane.state import GroupState, Member, Settings
 from harmonia.controlplane.tables import Service
@@ -70,8 +70,7 @@ class GroupControl:
         self._place(switches, now)
         self.lineup = self._membership.lineup(self.state, now)
         if self.lineup.state != "lost" and not self._reached(self.state.switch, now):
-            detail = "no replica reaches the switch"
-            self.lineup = self.lineup._replace(state="unavailable", detail=detail)
+            self.lineup = self.lineup._replace(state="unavailable", detail=UNREACHED)
         elif self.lineup.state == "serving" and not self.settled:
             self.lineup = self.lineup._replace(state="reconfiguring", detail="changing epoch")
 

@@ -10,6 +10,7 @@ from harmonia.controlplane.roster import Roster
 from harmonia.controlplane.state import GroupState, Member
 from harmonia.errors import InputError
 
+UNREACHED: Final = "no replica reaches the switch"
 _RECOVER: Final = "Nothing is served until an operator runs `harmonia recover`"
 
 

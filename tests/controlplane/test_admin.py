@@ -1,0 +1,38 @@
+"""For how long an operator's order waits."""
+
+import pytest
+
+from harmonia.controlplane import admin
+from harmonia.controlplane.membership import UNREACHED
+from harmonia.errors import HarmoniaError
+
+NOT_YET_PROBED = {"group": 0, "state": "unavailable", "detail": UNREACHED}
+CHANGING = {"group": 0, "state": "reconfiguring", "detail": "changing epoch"}
+SERVING = {"group": 0, "state": "serving", "detail": ""}
+
+
+@pytest.fixture
+def states(monkeypatch):
+    """What the controller says next."""
+    states = []
+
+    def ask(cluster, command, *arguments):
+        return {"groups": [states.pop(0)]} if command == "overview" else None
+
+    monkeypatch.setattr(admin, "_ask", ask)
+    return states
+
+
+@pytest.mark.parametrize("order", [admin.failover, admin.tune])
+def test_an_order_outwaits_a_switch_that_has_just_come_up(states, order):
+    states += [NOT_YET_PROBED, CHANGING, SERVING]
+    order(None)
+    assert states == []
+
+
+def test_a_switch_that_stays_out_of_reach_is_an_error_only_for_the_group_moved(states, monkeypatch):
+    monkeypatch.setattr(admin, "SETTLE_SECONDS", 0)
+    states += [NOT_YET_PROBED] * 2
+    admin.failover(None, group=1)
+    with pytest.raises(HarmoniaError, match=UNREACHED):
+        admin.failover(None, group=0)
