@@ -223,7 +223,6 @@ def _bitfield(arguments: Arguments) -> str | None:
     return None
 
 
-# With a large offset, the last three would have every replica allocate up to 512 MiB at once.
 def _zrangestore(arguments: Arguments) -> str | None:
     return _BY_NAME if any(each[:5].lower() == b"bylex" for each in arguments[5:]) else None
 
@@ -232,6 +231,7 @@ _OBJECTIONS: Final[dict[bytes, Callable[[Arguments], str | None]]] = {
     b"set": _set,
     b"sort": _sort,
     b"sort_ro": _sort,
+    # With a large offset, these three would have every replica allocate up to 512 MiB at once.
     b"setrange": _setrange,
     b"setbit": _setbit,
     b"bitfield": _bitfield,

@@ -3,7 +3,9 @@
 from typing import Final
 
 from harmonia.lab.bench import columns
+from harmonia.lab.bench.generator import Load
 from harmonia.lab.bench.results import Plot, Point, Result, Target
+from harmonia.lab.bench.rig import Rig
 from harmonia.lab.bench.session import Session
 from harmonia.lab.bench.stats import least
 
@@ -16,21 +18,15 @@ def run(session: Session) -> Result:
     session.plan(len(shares) + len(levels))
     rig = session.rig()
     points: list[Point] = []
-    point: Point
     for share in shares:
-        repeats = session.many if share in (FEW_WRITES, 1.0) else session.size(3, 2)
-        for mode, samples in rig.compare(rig.saturating(share), repeats).items():
-            point = {"sweep": "ratio", "write_ratio": share, "write_rate": None, "harmonia": mode}
-            points.append(point | columns.rates(samples) | columns.throughput(samples))
-        session.step()
+        place: Point = {"sweep": "ratio", "write_ratio": share, "write_rate": None}
+        points += _compare(session, rig, rig.saturating(share), place, share in (FEW_WRITES, 1.0))
     capacity = columns.figure(points, write_ratio=1.0, harmonia=False) or 0
     write_rates = [max(round(level * capacity), 1) for level in levels]
     for rate in write_rates:
-        repeats = session.many if rate == write_rates[0] else session.size(3, 2)
-        for mode, samples in rig.compare(rig.beside_writes(rate, capacity), repeats).items():
-            point = {"sweep": "rate", "write_ratio": None, "write_rate": rate, "harmonia": mode}
-            points.append(point | columns.rates(samples) | columns.throughput(samples))
-        session.step()
+        place = {"sweep": "rate", "write_ratio": None, "write_rate": rate}
+        load = rig.beside_writes(rate, capacity)
+        points += _compare(session, rig, load, place, rate == write_rates[0])
 
     gains = [columns.gain(points, write_ratio=share) for share in shares]
     gains += [columns.gain(points, write_rate=rate) for rate in write_rates]
@@ -64,3 +60,12 @@ def run(session: Session) -> Result:
         ],
         conditions=rig.conditions,
     )
+
+
+def _compare(session: Session, rig: Rig, load: Load, place: Point, decisive: bool) -> list[Point]:
+    runs = rig.compare(load, session.many if decisive else session.size(3, 2))
+    session.step()
+    return [
+        place | {"harmonia": mode} | columns.rates(samples) | columns.throughput(samples)
+        for mode, samples in runs.items()
+    ]

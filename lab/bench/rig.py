@@ -268,10 +268,9 @@ class Rig:
     def describe(self, load: Load, harmonia: bool) -> str:
         writes = f"{load.write_rate:,.0f}/s" if load.write_rate else f"{load.write_ratio:.0%}"
         cluster = self.bed.cluster
-        _, stages, slots = self._tuned or (harmonia, cluster.stages, cluster.slots)
-        size = f"{stages} x {slots:,} slots, " * (
-            (stages, slots) != (cluster.stages, cluster.slots)
-        )
+        usual = (cluster.stages, cluster.slots)
+        shape = self._tuned[1:] if self._tuned else usual
+        size = "" if shape == usual else f"{shape[0]} x {shape[1]:,} slots, "
         return (
             f"{self.protocol} of {len(self.members)} on {self.bed.engine}, {size}"
             f"{writes} writes, Harmonia {'on' if harmonia else 'off'}"

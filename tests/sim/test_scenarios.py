@@ -1,6 +1,7 @@
 """Failures that random runs avoid or seldom reach."""
 
 import dataclasses
+import itertools
 import math
 
 import pytest
@@ -15,7 +16,6 @@ from tests.sim.scene import Scene
 
 EVERY_PROTOCOL = pytest.mark.parametrize("protocol", PROTOCOLS)
 QUORUMS = pytest.mark.parametrize("protocol", ["vr", "nopaxos"])
-UNSEQUENCED_READS = pytest.mark.parametrize("protocol", ["chain", "pb", "craq", "vr"])
 
 
 def recover(scene, force=False):
@@ -297,36 +297,38 @@ def test_a_late_fetch_cannot_carry_a_write_past_the_middle_of_the_chain(protocol
     assert (log.last, tail.store.data) == (before, {b"a": b"1"})
 
 
-@UNSEQUENCED_READS
-@pytest.mark.parametrize("harmonia", [False, True])
-def test_a_read_in_calm_weather_takes_no_step_of_the_protocol(protocol, harmonia):
+@pytest.fixture(
+    params=list(itertools.product(["chain", "pb", "craq", "vr"], [False, True])), ids=str
+)
+def calm(request):
+    """An idle group that holds one key, for each protocol whose reads need no place in the log."""
+    protocol, harmonia = request.param
     scene = Scene(protocol, harmonia=harmonia)
     scene.call("set", "a", "1")
     scene.run(1)
+    return scene
+
+
+def test_a_read_in_calm_weather_takes_no_step_of_the_protocol(calm):
     steps = []
-    for node in scene.replicas:
-        node.replica.protocol.flush = lambda: steps.append(scene.world.now)
-    scene.run(1)
+    for node in calm.replicas:
+        node.replica.protocol.flush = lambda: steps.append(calm.world.now)
+    calm.run(1)
     idle = len(steps)
     steps.clear()
-    began = scene.world.now
-    assert [scene.call("get", "a") for _ in range(60)] == [b"1"] * 60
-    scene.run(1 - (scene.world.now - began))
-    assert len(steps) <= idle + len(scene.replicas)
+    began = calm.world.now
+    assert [calm.call("get", "a") for _ in range(60)] == [b"1"] * 60
+    calm.run(1 - (calm.world.now - began))
+    assert len(steps) <= idle + len(calm.replicas)
 
 
-@UNSEQUENCED_READS
-@pytest.mark.parametrize("harmonia", [False, True])
-def test_a_lease_that_ends_between_two_steps_stops_the_reads(protocol, harmonia):
-    scene = Scene(protocol, harmonia=harmonia)
-    scene.call("set", "a", "1")
-    scene.run(1)
-    scene.controller.paused = True
-    scene.split()
-    scene.run(0.01)
-    for node in scene.replicas:
+def test_a_lease_that_ends_between_two_steps_stops_the_reads(calm):
+    calm.controller.paused = True
+    calm.split()
+    calm.run(0.01)
+    for node in calm.replicas:
         node.replica._due = math.inf
-    assert scene.call("get", "a") == b"1"
-    scene.run(scene.system.cluster.timing.lease)
-    assert isinstance(scene.call("get", "a"), Unavailable)
-    assert all(node.replica.deadline == math.inf for node in scene.replicas)
+    assert calm.call("get", "a") == b"1"
+    calm.run(calm.system.cluster.timing.lease)
+    assert isinstance(calm.call("get", "a"), Unavailable)
+    assert all(node.replica.deadline == math.inf for node in calm.replicas)
