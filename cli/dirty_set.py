@@ -21,7 +21,7 @@ def register(commands: options.Commands) -> None:
 
 def _run(arguments: argparse.Namespace) -> int:
     from harmonia import wire
-    from harmonia.controlplane.inspection import inspect
+    from harmonia.controlplane.switches.inspection import inspect
     from harmonia.topologies import testbed
 
     cluster, group = options.cluster(arguments), arguments.group

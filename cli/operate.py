@@ -148,7 +148,7 @@ def _recover(arguments: argparse.Namespace) -> int:
     cluster = options.cluster(arguments)
     options.check_group(arguments.group, len(cluster.groups))
     if arguments.rebuild_state:
-        from harmonia.controlplane.rebuild import rebuild_state
+        from harmonia.controlplane.store.rebuild import rebuild_state
 
         outcome = rebuild_state(cluster, arguments.force)
         options.report(arguments, {"outcome": outcome}, outcome)
@@ -159,7 +159,7 @@ def _recover(arguments: argparse.Namespace) -> int:
 
 
 def _move_state(arguments: argparse.Namespace) -> int:
-    from harmonia.controlplane.election import move_state
+    from harmonia.controlplane.store.election import move_state
 
     outcome = move_state(options.cluster(arguments))
     options.report(arguments, {"outcome": outcome}, outcome)

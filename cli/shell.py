@@ -21,7 +21,7 @@ def _shell(arguments: argparse.Namespace) -> int:
     cluster = options.cluster(arguments)
     name = arguments.name or admin.status(cluster)["groups"][0]["switch"]
     switch = cluster.switch(name or cluster.switches[0].name)
-    command = [sys.executable, "-P", "-m", "harmonia.controlplane.shell"]
+    command = [sys.executable, "-P", "-m", "harmonia.controlplane.switches.shell"]
     command += [f"--grpc-addr={switch.grpc}", f"--device-id={switch.device_id}"]
     if tls := cluster.tls:
         command += ["--ssl", f"--cacert={tls.ca}", f"--cert={tls.certificate}"]

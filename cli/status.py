@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from harmonia.cli import options
-from harmonia.controlplane.health import Role
+from harmonia.controlplane.groups.health import Role
 from harmonia.errors import HarmoniaError
 
 if TYPE_CHECKING:

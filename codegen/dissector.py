@@ -7,7 +7,8 @@ from typing import Final
 import jinja2
 from scapy.fields import FlagsField, XIntField, XLongField
 
-from harmonia import codec, wire
+from harmonia import wire
+from harmonia.wire import codec
 
 _FLAGS: Final = {"mode": wire.Mode, "form": wire.Form}
 _ADDRESSES: Final = ("origin_ip",)

@@ -12,8 +12,8 @@ from typing import Any, Final, NamedTuple
 
 from harmonia import cluster_file
 from harmonia.cluster import Cluster, Endpoint, endpoint_text
-from harmonia.control_socket import ControlSocket
-from harmonia.controlplane.health import Cause, Health, Role
+from harmonia.control.channel import ControlSocket
+from harmonia.controlplane.groups.health import Cause, Health, Role
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.messages import message
 

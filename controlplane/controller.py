@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from harmonia.cluster import Cluster
 from harmonia.codegen.program import Program
 from harmonia.control import Config, Report
-from harmonia.controlplane.confirmation import Doubt, doubt
-from harmonia.controlplane.group import GroupControl, SwitchStatus
-from harmonia.controlplane.health import Cause, GroupStatus, Health
-from harmonia.controlplane.state import GroupState, Settings, State
-from harmonia.controlplane.tables import Service
+from harmonia.controlplane.groups.group import GroupControl, SwitchStatus
+from harmonia.controlplane.groups.health import Cause, GroupStatus, Health
+from harmonia.controlplane.store.confirmation import Doubt, doubt
+from harmonia.controlplane.store.state import GroupState, Settings, State
+from harmonia.controlplane.switches.tables import Service
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.wire import Mode
 

@@ -7,10 +7,10 @@ follows from the stored state, so an interrupted change is finished by asking fo
 
 from collections.abc import Iterator
 
-from harmonia import cluster_change
 from harmonia.cluster import Cluster, Group
+from harmonia.cluster import change as cluster_change
 from harmonia.controlplane.controller import Controller
-from harmonia.controlplane.group import GroupControl
+from harmonia.controlplane.groups.group import GroupControl
 from harmonia.errors import InputError
 
 

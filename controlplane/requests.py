@@ -12,12 +12,13 @@ from typing import Any, Final
 from harmonia import cluster_file
 from harmonia.cluster import Cluster, Endpoint
 from harmonia.control import Verify
-from harmonia.control_socket import ControlSocket
-from harmonia.controlplane import growth, verification
+from harmonia.control.channel import ControlSocket
+from harmonia.controlplane import growth
 from harmonia.controlplane.admin import AdminReply, AdminRequest, fingerprint
 from harmonia.controlplane.controller import Controller
+from harmonia.controlplane.groups import verification
 from harmonia.controlplane.status import describe
-from harmonia.controlplane.switch_driver import SwitchDriver
+from harmonia.controlplane.switches.driver import SwitchDriver
 from harmonia.errors import HarmoniaError, InputError
 
 MAX_REMEMBERED: Final = 1024

@@ -17,14 +17,14 @@ from harmonia.cluster import Cluster, Endpoint, Etcd, controller_name
 from harmonia.codegen.build import Pipeline, build
 from harmonia.codegen.program import Program
 from harmonia.control import Report
-from harmonia.control_socket import ControlSocket
+from harmonia.control.channel import ControlSocket
 from harmonia.controlplane.admin import STANDBY, AdminReply, AdminRequest
 from harmonia.controlplane.controller import Controller
-from harmonia.controlplane.health import Action
+from harmonia.controlplane.groups.health import Action
 from harmonia.controlplane.requests import Requests
-from harmonia.controlplane.state import State
-from harmonia.controlplane.store import StateFile
-from harmonia.controlplane.switch_driver import SwitchDriver
+from harmonia.controlplane.store.file import StateFile
+from harmonia.controlplane.store.state import State
+from harmonia.controlplane.switches.driver import SwitchDriver
 from harmonia.errors import HarmoniaError, InputError
 
 STEP: Final = 0.02
@@ -62,7 +62,7 @@ def _listen(cluster: Cluster, index: int) -> ControlSocket:
 
 def _run_among_others(cluster: Cluster, etcd: Etcd, index: int) -> NoReturn:
     """Each term is a controller's start, from the stored state and the cluster file as it is."""
-    from harmonia.controlplane.election import Election
+    from harmonia.controlplane.store.election import Election
 
     name, file = controller_name(index), cluster_file.Follower(cluster)
     election, pipeline, logged = Election(etcd, name), _pipeline(cluster), ""

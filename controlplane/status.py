@@ -5,8 +5,8 @@ from typing import Any
 from harmonia.codegen.program import Decision
 from harmonia.control import StoreReport
 from harmonia.controlplane.controller import Controller
-from harmonia.controlplane.group import GroupControl
-from harmonia.controlplane.health import Action, Role
+from harmonia.controlplane.groups.group import GroupControl
+from harmonia.controlplane.groups.health import Action, Role
 from harmonia.wire import Mode
 
 

@@ -4,9 +4,9 @@ import socket
 import struct
 from typing import Final
 
-from harmonia.codec import HEADER_SIZE
-from harmonia.control_socket import cannot_listen
+from harmonia.control.channel import cannot_listen
 from harmonia.hosts.store import batch
+from harmonia.wire.codec import HEADER_SIZE
 
 LENGTH: Final = struct.Struct("!I")
 """Goes before each frame on a TCP connection."""

@@ -10,8 +10,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Self
 
-from harmonia import cluster_change, cluster_file
+from harmonia import cluster_file
 from harmonia.cluster import Cluster
+from harmonia.cluster import change as cluster_change
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.topologies import links, machine, plan, rpc, wiring
 from harmonia.topologies.cgroups import CpuUse

@@ -10,8 +10,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Final
 
-from harmonia.codec import HEADER_SIZE, MODE, OP, PATH
 from harmonia.wire import ANY_REPLICA, Mode, Op
+from harmonia.wire.codec import HEADER_SIZE, MODE, OP, PATH
 
 ENOUGH: Final = 32
 """So many requests are worth a step of their own."""

@@ -14,9 +14,8 @@ from typing import Final, cast
 
 from harmonia import cluster_file
 from harmonia.cluster import Cluster, Endpoint, Link
-from harmonia.codec import HEADER_SIZE, OP
 from harmonia.control import Config, Recall, Report, Verify
-from harmonia.control_socket import ControlSocket
+from harmonia.control.channel import ControlSocket
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.agent.backlog import Backlog
 from harmonia.hosts.agent.peers import Peers
@@ -25,11 +24,12 @@ from harmonia.hosts.agent.streams import Listener, Poller, Stream
 from harmonia.hosts.disk.directory import DataDirectory
 from harmonia.hosts.disk.interface import DiskFailed
 from harmonia.hosts.replica.machine import Replica
-from harmonia.hosts.replica.transfer import BACKUP, Fetch
+from harmonia.hosts.replica.peers.transfer import BACKUP, Fetch
 from harmonia.hosts.store.interface import StoreFailed
 from harmonia.hosts.store.redis_store import RedisStore
 from harmonia.messages import pack
 from harmonia.wire import BULK_PORT, MAX_COMMAND, Op
+from harmonia.wire.codec import HEADER_SIZE, OP
 
 BATCH: Final = 128
 """The most requests taken from a switch in one step, and so in one pipeline to Redis."""

@@ -17,7 +17,7 @@ from harmonia.hosts.agent.streams import Listener, Poller, Stream
 from harmonia.hosts.protocols.log import MAX_BYTES
 from harmonia.hosts.replica.effects import Effects
 from harmonia.hosts.replica.machine import Replica
-from harmonia.hosts.replica.peer_state import Envelope
+from harmonia.hosts.replica.peers.peer_state import Envelope
 from harmonia.messages import Malformed, Message, pack, unpack
 from harmonia.wire import PEER_PORT, REQUEST_PORT
 

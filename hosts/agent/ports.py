@@ -64,7 +64,7 @@ class ScapyPort:
         from scapy.layers.inet import IP, UDP
         from scapy.layers.l2 import Ether
 
-        from harmonia.layer import Harmonia
+        from harmonia.wire.layer import Harmonia
 
         # The kernel would answer each request with an ICMP error if no socket held the port.
         self._holder = UdpPort(cluster, link, switch).socket

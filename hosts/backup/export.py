@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, BinaryIO, Final
 from tqdm import tqdm
 
 from harmonia.cluster import Cluster
-from harmonia.codec import HEADER_SIZE, encode, reader
 from harmonia.errors import HarmoniaError, InputError, Unavailable, UnknownOutcome
 from harmonia.files import replacing
 from harmonia.hosts.backup.scratch import each_key, pages, scratch_redis, sizes
@@ -19,12 +18,13 @@ from harmonia.hosts.client import requests
 from harmonia.hosts.client.blocking import Client
 from harmonia.hosts.client.calls import BULK_WAIT, Bulk
 from harmonia.hosts.keyspace.deadlines import SHIFT
-from harmonia.hosts.replica.snapshot import NO_SNAPSHOT, Chunk
-from harmonia.hosts.replica.transfer import BACKUP
+from harmonia.hosts.replica.peers.snapshot import NO_SNAPSHOT, Chunk
+from harmonia.hosts.replica.peers.transfer import BACKUP
 from harmonia.hosts.store.context import DATABASES
 from harmonia.hosts.store.server import temporary_disk
 from harmonia.messages import unpack
 from harmonia.wire import Op, group_of, object_id
+from harmonia.wire.codec import HEADER_SIZE, encode, reader
 
 if TYPE_CHECKING:
     import redis

@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 from typing import Final, NamedTuple
 
 from harmonia.cluster import Cluster
-from harmonia.codec import HEADER_SIZE, reader, rewrite
 from harmonia.errors import CommandError, HarmoniaError, InputError, Unavailable, UnknownOutcome
 from harmonia.wire import (
     ANY_REPLICA,
@@ -25,6 +24,7 @@ from harmonia.wire import (
     group_of,
     object_id,
 )
+from harmonia.wire.codec import HEADER_SIZE, reader, rewrite
 
 MAX_CALLS: Final = 16384
 """Outstanding at once."""

@@ -13,7 +13,6 @@ from collections.abc import Callable
 from typing import Final
 
 from harmonia.cluster import Cluster
-from harmonia.codec import HEADER_SIZE, STATUS
 from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOutcome
 from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import Done, Reply, Request
@@ -21,6 +20,7 @@ from harmonia.hosts.store import batch, resp
 from harmonia.hosts.store.batch import ITEM_FRAMING, MAX_COMMANDS
 from harmonia.hosts.store.commands import Kind
 from harmonia.wire import Form, Status, group_of, object_id
+from harmonia.wire.codec import HEADER_SIZE, STATUS
 
 MAX_RIDERS: Final = 4
 """So many lookups between two writes go into the log with them. More are worth a read."""

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from harmonia.cluster import Cluster
-from harmonia.codec import HEADER_SIZE, STATUS, decode
 from harmonia.errors import CommandError, InputError
 from harmonia.hosts.client.calls import Reply, Request
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import Arguments
 from harmonia.wire import Form, Path, Status
+from harmonia.wire.codec import HEADER_SIZE, STATUS, decode
 
 Argument = bytes | str | int | float
 """Text is sent as UTF-8, and a number as its decimal digits."""

@@ -10,7 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, BinaryIO, Final, TypeVar
 
 from harmonia.cluster import Cluster
-from harmonia.control_socket import lock
+from harmonia.control.channel import lock
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.files import make_folder, replacing, sync_folder
 from harmonia.hosts.disk import files

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import Any, BinaryIO, NamedTuple, Protocol
 
-from harmonia.codec import NO_STAMP
 from harmonia.control import Config
+from harmonia.wire.codec import NO_STAMP
 
 
 class DiskFailed(Exception):

@@ -6,11 +6,11 @@ the chain. For a dirty key a member asks the tail what has committed, and answer
 
 from typing import Final, NamedTuple
 
-from harmonia.codec import FORM, OBJECT
 from harmonia.hosts.protocols.chain import Chain
 from harmonia.hosts.protocols.interface import Host
 from harmonia.messages import Message, message
 from harmonia.wire import Form
+from harmonia.wire.codec import FORM, OBJECT
 
 MAX_QUERIES: Final = 256
 """Each is for the dirty reads of one step."""

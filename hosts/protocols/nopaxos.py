@@ -9,7 +9,6 @@ with no-ops, and goes no further until a majority has those.
 
 from typing import Final
 
-from harmonia.codec import OP, TICKET, span
 from harmonia.hosts.protocols.feed import LAZY_ENTRIES, Intake
 from harmonia.hosts.protocols.hurry import Asker, Hurry
 from harmonia.hosts.protocols.interface import Host
@@ -17,6 +16,7 @@ from harmonia.hosts.protocols.log import WINDOW
 from harmonia.hosts.protocols.quorum import Quorum, Status
 from harmonia.messages import Message
 from harmonia.wire import Op
+from harmonia.wire.codec import OP, TICKET, span
 
 MAX_WAITING: Final = 2 * WINDOW
 """Requests kept behind a gap."""

@@ -20,7 +20,13 @@ from abc import abstractmethod
 from enum import Enum, auto
 from typing import Any, Final, NamedTuple, TypeVar
 
-from harmonia.configurations import VIEWS_EACH, configuration_of, is_majority, leader_of, next_view
+from harmonia.cluster.configurations import (
+    VIEWS_EACH,
+    configuration_of,
+    is_majority,
+    leader_of,
+    next_view,
+)
 from harmonia.control import Config
 from harmonia.hosts.protocols.feed import Ack, Append, Feed, Intake
 from harmonia.hosts.protocols.interface import RESEND, Host, Protocol

@@ -7,17 +7,17 @@ from collections.abc import Iterable
 from typing import Final
 
 from harmonia.cluster import Cluster
-from harmonia.codec import EPOCH, FORM, HEADER_SIZE, MODE, OP, PATH, STAMP, rewrite
 from harmonia.control import StoreReport
-from harmonia.hosts.replica.donor import Donor
-from harmonia.hosts.replica.executor import last_stamped
-from harmonia.hosts.replica.handler import RequestHandler
-from harmonia.hosts.replica.peer_state import PeerState
-from harmonia.hosts.replica.snapshot import Chunk
+from harmonia.hosts.replica.apply.executor import last_stamped
+from harmonia.hosts.replica.peers.donor import Donor
+from harmonia.hosts.replica.peers.peer_state import PeerState
+from harmonia.hosts.replica.peers.snapshot import Chunk
+from harmonia.hosts.replica.peers.transfer import Entries, Fetch, Fetcher
+from harmonia.hosts.replica.reads.waits import Waits
+from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.hosts.replica.storage import Storage
-from harmonia.hosts.replica.transfer import Entries, Fetch, Fetcher
-from harmonia.hosts.replica.waits import Waits
 from harmonia.wire import Form, Mode, Op, Path, Status
+from harmonia.wire.codec import EPOCH, FORM, HEADER_SIZE, MODE, OP, PATH, STAMP, rewrite
 
 _STAMP_OF: Final = operator.itemgetter(STAMP)
 _TRACKED: Final = Mode.TRACKED.value

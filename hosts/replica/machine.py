@@ -6,26 +6,26 @@ from collections import Counter, deque
 from typing import Final
 
 from harmonia.cluster import Cluster
-from harmonia.codec import HEADER_SIZE, MODE, OP
 from harmonia.control import Config, DiskReport, LinkReport, ReadReport, Recollection, Report
 from harmonia.hosts.disk.interface import Disk
 from harmonia.hosts.protocols import PROTOCOLS
 from harmonia.hosts.protocols.interface import Protocol
-from harmonia.hosts.replica.arrivals import Arrivals
-from harmonia.hosts.replica.durability import Durability
+from harmonia.hosts.replica.apply.ticker import Ticker, is_tick
+from harmonia.hosts.replica.durability.durability import Durability
 from harmonia.hosts.replica.effects import Effects
-from harmonia.hosts.replica.handler import RequestHandler
 from harmonia.hosts.replica.host import ReplicaHost
-from harmonia.hosts.replica.lease import Beat, Term
-from harmonia.hosts.replica.peer_state import Envelope
-from harmonia.hosts.replica.prober import Prober
-from harmonia.hosts.replica.snapshot import Chunk
+from harmonia.hosts.replica.peers.lease import Beat, Term
+from harmonia.hosts.replica.peers.peer_state import Envelope
+from harmonia.hosts.replica.peers.prober import Prober
+from harmonia.hosts.replica.peers.snapshot import Chunk
+from harmonia.hosts.replica.peers.transfer import Entries, Fetch
+from harmonia.hosts.replica.requests.arrivals import Arrivals
+from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.hosts.replica.storage import Storage
-from harmonia.hosts.replica.ticker import Ticker, is_tick
-from harmonia.hosts.replica.transfer import Entries, Fetch
 from harmonia.hosts.store.interface import Store, StoreFailed
 from harmonia.messages import Message
 from harmonia.wire import Mode, Notice, Op
+from harmonia.wire.codec import HEADER_SIZE, MODE, OP
 
 MAX_DEFERRED: Final = 256
 """Messages kept while frozen. The senders repeat what is dropped."""

@@ -9,16 +9,16 @@ from harmonia.control import LogReport, StoreReport
 from harmonia.hosts.disk.interface import Disk
 from harmonia.hosts.keyspace.keyspace import Keyspace
 from harmonia.hosts.protocols.log import Log
-from harmonia.hosts.replica.directive import Directive
-from harmonia.hosts.replica.executor import EMPTY, Checkpoint, Executor
-from harmonia.hosts.replica.handler import RequestHandler
-from harmonia.hosts.replica.journal import Journal
-from harmonia.hosts.replica.memory import MemoryGauge
-from harmonia.hosts.replica.reader import Reader
-from harmonia.hosts.replica.snapshot import Snapshot, SnapshotName
-from harmonia.hosts.replica.state import ReplicatedState
-from harmonia.hosts.replica.waits import Hold
-from harmonia.hosts.replica.worker import Worker
+from harmonia.hosts.replica.apply.directive import Directive
+from harmonia.hosts.replica.apply.executor import EMPTY, Checkpoint, Executor
+from harmonia.hosts.replica.apply.memory import MemoryGauge
+from harmonia.hosts.replica.apply.state import ReplicatedState
+from harmonia.hosts.replica.apply.worker import Worker
+from harmonia.hosts.replica.durability.journal import Journal
+from harmonia.hosts.replica.peers.snapshot import Snapshot, SnapshotName
+from harmonia.hosts.replica.reads.reader import Reader
+from harmonia.hosts.replica.reads.waits import Hold
+from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.hosts.store.interface import Store
 
 _BUSY_BEATS: Final = 5

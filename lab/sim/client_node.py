@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, Final
 
 from harmonia.cluster import Host
-from harmonia.codec import OFFSETS, PATH
 from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOutcome
 from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import Bulk, Calls, Done, Reply, Request
@@ -18,6 +17,7 @@ from harmonia.lab.sim.process import Process
 from harmonia.lab.sim.rack import Rack
 from harmonia.lab.sim.world import Violation
 from harmonia.wire import Form, Path
+from harmonia.wire.codec import OFFSETS, PATH
 
 PORT: Final = 40000
 _TIMEOUT: Final = 0.7

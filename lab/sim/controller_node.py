@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Final
 
 from harmonia.control import Report
-from harmonia.controlplane import tables
 from harmonia.controlplane.controller import Controller
-from harmonia.controlplane.state import State
+from harmonia.controlplane.store.state import State
+from harmonia.controlplane.switches import tables
 from harmonia.errors import HarmoniaError
 from harmonia.lab.sim.network import SimSwitch
 from harmonia.lab.sim.process import Process

@@ -5,8 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Final
 
-from harmonia.codec import encode
-from harmonia.configurations import is_majority
+from harmonia.cluster.configurations import is_majority
 from harmonia.errors import HarmoniaError
 from harmonia.hosts.client import requests
 from harmonia.lab.sim.client_node import PORT
@@ -15,6 +14,7 @@ from harmonia.lab.sim.process import Process
 from harmonia.lab.sim.replica_node import ReplicaNode
 from harmonia.lab.sim.system import System
 from harmonia.wire import Mode, Op, object_id
+from harmonia.wire.codec import encode
 
 _REPLAYED: Final = 80
 FAULTS: Final = (

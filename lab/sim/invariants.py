@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from typing import Final
 
 from harmonia.cluster import Group
-from harmonia.codec import OP, STAMP, TICKET, reader
-from harmonia.controlplane.state import GroupState
+from harmonia.controlplane.store.state import GroupState
 from harmonia.hosts.protocols.interface import Protocol
-from harmonia.hosts.replica.guard import Guard
-from harmonia.hosts.replica.handler import VIEWS_ON_THE_WIRE
 from harmonia.hosts.replica.host import ReplicaHost
-from harmonia.hosts.replica.lease import Beat, Lease, Term
+from harmonia.hosts.replica.peers.lease import Beat, Lease, Term
+from harmonia.hosts.replica.reads.guard import Guard
+from harmonia.hosts.replica.requests.handler import VIEWS_ON_THE_WIRE
 from harmonia.hosts.replica.storage import Storage
 from harmonia.lab.sim.process import Process
 from harmonia.lab.sim.world import Moment, World
 from harmonia.wire import Op
+from harmonia.wire.codec import OP, STAMP, TICKET, reader
 
 _PLACE: Final = reader("replica", "order", "index").unpack_from
 

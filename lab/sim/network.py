@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Any, Final
 
 from harmonia.cluster import Cluster, Host
-from harmonia.codec import HEADER_SIZE, decode
-from harmonia.controlplane.tables import Tables
+from harmonia.controlplane.switches.tables import Tables
 from harmonia.lab.sim.world import World
 from harmonia.messages import Message, pack
 from harmonia.switch.python.engine import PythonEngine
 from harmonia.wire import REQUEST_PORT, Op, Path, Status
+from harmonia.wire.codec import HEADER_SIZE, decode
 
 Receiver = Callable[[int, int, bytes], None]
 """Takes the switch that a datagram came through, its destination port and its payload."""

@@ -5,9 +5,9 @@ from typing import Final
 
 from harmonia.control import Config
 from harmonia.hosts.replica.effects import Effects
-from harmonia.hosts.replica.lease import Beat
 from harmonia.hosts.replica.machine import Replica
-from harmonia.hosts.replica.peer_state import Envelope
+from harmonia.hosts.replica.peers.lease import Beat
+from harmonia.hosts.replica.peers.peer_state import Envelope
 from harmonia.lab.sim.disk import SimDisk
 from harmonia.lab.sim.memory_store import MemoryStore
 from harmonia.lab.sim.process import Process

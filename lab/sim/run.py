@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Final
 
 from harmonia.cluster import CHOICES, READS
-from harmonia.codec import PATH
 from harmonia.hosts.client.calls import Reply
 from harmonia.lab.applications.routines import Anomaly
 from harmonia.lab.checker.check import check
@@ -23,6 +22,7 @@ from harmonia.lab.sim.system import TIMING, System, base_cluster
 from harmonia.lab.sim.workload import COUNTER, KEYS, Workload
 from harmonia.lab.sim.world import Violation, World
 from harmonia.wire import Path
+from harmonia.wire.codec import PATH
 
 _LEASE: Final = 0.3
 """Three beats, so that one lost beat lets a lease lapse."""

@@ -1,6 +1,6 @@
 """The faults of the replicas' stores: slow, stopped, failing and full."""
 
-from harmonia.hosts.replica.speculation import MAX_UNDO_BYTES
+from harmonia.hosts.replica.apply.speculation import MAX_UNDO_BYTES
 from harmonia.lab.sim.faults import Faults
 
 

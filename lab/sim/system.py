@@ -8,16 +8,16 @@ from typing import Any, Final
 
 from harmonia import cluster_file
 from harmonia.cluster import Cluster, Timing
-from harmonia.codec import HEADER_SIZE
 from harmonia.codegen.build import build
 from harmonia.codegen.program import Program
-from harmonia.controlplane.health import Health
+from harmonia.controlplane.groups.health import Health
 from harmonia.controlplane.status import describe
 from harmonia.lab.sim.client_node import ClientNode
 from harmonia.lab.sim.controller_node import ControllerNode
 from harmonia.lab.sim.rack import Rack
 from harmonia.lab.sim.replica_node import ReplicaNode
 from harmonia.lab.sim.world import World
+from harmonia.wire.codec import HEADER_SIZE
 
 CLIENTS: Final = 4
 MAX_PAYLOAD: Final = 96

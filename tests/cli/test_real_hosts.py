@@ -13,7 +13,8 @@ import pytest
 import redis
 
 from harmonia import cluster_file
-from harmonia.controlplane import admin, etcd
+from harmonia.controlplane import admin
+from harmonia.controlplane.store import etcd
 from harmonia.netns import inside
 from harmonia.topologies.processes import run_inside
 from tests.conftest import HARMONIA, harmonia, require_testbed, scratch_run_dir, wait_until

@@ -12,9 +12,9 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 from scapy.utils import wrpcap
 
-from harmonia import codec, wire
+from harmonia import wire
 from harmonia.codegen import dissector
-from harmonia.wire import Form, Mode, Op, Status
+from harmonia.wire import Form, Mode, Op, Status, codec
 
 _NOBODY = 65534
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from harmonia import cluster_file
-from harmonia.control_seal import MAX_AGE, Opened, Seal
-from harmonia.control_socket import ControlSocket
+from harmonia.control.channel import ControlSocket
+from harmonia.control.seal import MAX_AGE, Opened, Seal
 from harmonia.controlplane.admin import AdminRequest
 from harmonia.errors import InputError
 

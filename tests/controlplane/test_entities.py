@@ -9,9 +9,9 @@ from p4.v1 import p4runtime_pb2 as pb
 from harmonia import cluster_file
 from harmonia.codegen.build import build
 from harmonia.codegen.program import Program
-from harmonia.controlplane import switch_driver
-from harmonia.controlplane.entities import Entities
-from harmonia.controlplane.tables import Tables
+from harmonia.controlplane.switches import driver as switch_driver
+from harmonia.controlplane.switches.entities import Entities
+from harmonia.controlplane.switches.tables import Tables
 
 
 def p4info():

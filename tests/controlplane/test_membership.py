@@ -5,13 +5,13 @@ import random
 import pytest
 
 from harmonia.control import LinkReport, LogReport, Report, StoreReport
-from harmonia.controlplane import recovery, verification
-from harmonia.controlplane.detector import FailureDetector
-from harmonia.controlplane.health import Cause, Health, Role
-from harmonia.controlplane.managed import BANS, ManagedMembership
-from harmonia.controlplane.quorum import QuorumMembership
-from harmonia.controlplane.stall import PATIENCE
-from harmonia.controlplane.state import GroupState, Member
+from harmonia.controlplane.groups import recovery, verification
+from harmonia.controlplane.groups.detector import FailureDetector
+from harmonia.controlplane.groups.health import Cause, Health, Role
+from harmonia.controlplane.groups.managed import BANS, ManagedMembership
+from harmonia.controlplane.groups.quorum import QuorumMembership
+from harmonia.controlplane.groups.stall import PATIENCE
+from harmonia.controlplane.store.state import GroupState, Member
 from harmonia.errors import InputError
 from harmonia.lab.sim.system import base_cluster
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from harmonia.controlplane.store import StateFile
+from harmonia.controlplane.store.file import StateFile
 from harmonia.errors import HarmoniaError, InputError
 
 FORMAT_1 = (Path(__file__).parent / "state-format-1.json").read_text()

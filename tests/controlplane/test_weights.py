@@ -6,7 +6,7 @@ import pytest
 from harmonia.cluster import Timing
 from harmonia.codegen.program import FOR_READS
 from harmonia.control import ReadReport
-from harmonia.controlplane.weights import Weights
+from harmonia.controlplane.switches.weights import Weights
 
 
 class Group:

@@ -1,7 +1,6 @@
 from scapy.layers.inet import IP, UDP
 
-from harmonia import codec
-from harmonia.wire import FIELDS, Harmonia
+from harmonia.wire import FIELDS, Harmonia, codec
 
 
 def test_the_codec_and_the_scapy_layer_agree():

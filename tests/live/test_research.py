@@ -7,14 +7,13 @@ import pexpect
 import pytest
 from p4.v1 import p4runtime_pb2 as pb
 
-from harmonia import codec
 from harmonia.codegen.build import build
 from harmonia.codegen.program import Program
 from harmonia.controlplane import admin
-from harmonia.controlplane.p4runtime import Connection
-from harmonia.controlplane.tables import Tables
+from harmonia.controlplane.switches.p4runtime import Connection
+from harmonia.controlplane.switches.tables import Tables
 from harmonia.hosts import Client
-from harmonia.wire import Op, object_id
+from harmonia.wire import Op, codec, object_id
 from tests.conftest import HARMONIA, harmonia, wait_until
 from tests.live.load import settle
 from tests.switch import traffic

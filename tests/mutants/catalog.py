@@ -9,9 +9,9 @@ from tests.mutants.durability import DURABLE
 from tests.mutants.keyspace import KEYSPACE
 from tests.mutants.mutant import Mutant
 
-LEASE = "hosts/replica/lease.py"
-GUARD = "hosts/replica/guard.py"
-TABLE = "hosts/replica/client_table.py"
+LEASE = "hosts/replica/peers/lease.py"
+GUARD = "hosts/replica/reads/guard.py"
+TABLE = "hosts/replica/apply/client_table.py"
 CALLS = "hosts/client/calls.py"
 FEED = "hosts/protocols/feed.py"
 LOG = "hosts/protocols/log.py"
@@ -22,11 +22,11 @@ PB = "hosts/protocols/primary_backup.py"
 QUORUM = "hosts/protocols/quorum.py"
 VR = "hosts/protocols/viewstamped.py"
 NOPAXOS = "hosts/protocols/nopaxos.py"
-STATE = "hosts/replica/state.py"
+STATE = "hosts/replica/apply/state.py"
 CONTROLLER = "controlplane/controller.py"
-GROUP = "controlplane/group.py"
-CONFIRMATION = "controlplane/confirmation.py"
-MEMBERS = "controlplane/managed.py"
+GROUP = "controlplane/groups/group.py"
+CONFIRMATION = "controlplane/store/confirmation.py"
+MEMBERS = "controlplane/groups/managed.py"
 
 LEASES = [
     Mutant(

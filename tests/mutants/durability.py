@@ -3,7 +3,7 @@
 from harmonia.cluster import QUORUM_PROTOCOLS
 from tests.mutants.mutant import Mutant
 
-DURABILITY = "hosts/replica/durability.py"
+DURABILITY = "hosts/replica/durability/durability.py"
 QUORUM = "hosts/protocols/quorum.py"
 
 DURABLE = [
@@ -22,7 +22,7 @@ DURABLE = [
     ),
     Mutant(
         "a write counts as synced once it is issued",
-        "hosts/replica/journal.py",
+        "hosts/replica/durability/journal.py",
         "self._issued, self._issued_upto = self._issued + 1, self.contents.last",
         "self.done = self._issued = self._issued + 1\n"
         "            self.synced = self._issued_upto = self.contents.last",
@@ -42,7 +42,7 @@ DURABLE = [
     ),
     Mutant(
         "any restarted member counts as back from its disk",
-        "controlplane/detector.py",
+        "controlplane/groups/detector.py",
         "return disk.generation == generation and member.incarnation in range(*disk.lives)",
         "return True",
         "sim/test_disks.py::test_a_group_whose_disks_are_all_gone_says_that_it_is_lost",

@@ -5,8 +5,8 @@ from tests.mutants.mutant import Mutant
 SPACE = "hosts/keyspace/keyspace.py"
 WATCHES = "hosts/keyspace/watches.py"
 DEADLINES = "hosts/keyspace/deadlines.py"
-CLOCK = "hosts/replica/clock.py"
-TICKER = "hosts/replica/ticker.py"
+CLOCK = "hosts/replica/apply/clock.py"
+TICKER = "hosts/replica/apply/ticker.py"
 SCENES = "sim/test_deadlines.py::"
 
 HALF_A_TRANSACTION = Mutant(
@@ -30,7 +30,7 @@ FASTEST_CLOCK = Mutant(
 )
 NO_WAIT_FOR_A_TICK = Mutant(
     "reads do not wait for a tick that is overdue",
-    "hosts/replica/reader.py",
+    "hosts/replica/reads/reader.py",
     "if self._keyspace.overdue:",
     "if False:",
     SCENES + "test_a_key_is_not_served_after_an_outage_that_just_outlasted_it",
@@ -69,7 +69,7 @@ KEYSPACE = [
     ),
     Mutant(
         "an undo drops the deadline",
-        "hosts/replica/speculation.py",
+        "hosts/replica/apply/speculation.py",
         "key, deadline, dump,",
         'key, b"0", dump,',
         SCENES + "test_an_undo_brings_back_the_deadline",

@@ -21,8 +21,8 @@ _RUN_BY = {
     "hosts/protocols/quorum.py": QUORUM_PROTOCOLS,
     "hosts/protocols/viewstamped.py": ("vr",),
     "hosts/protocols/nopaxos.py": ("nopaxos",),
-    "controlplane/managed.py": MANAGED_PROTOCOLS,
-    "controlplane/quorum.py": QUORUM_PROTOCOLS,
+    "controlplane/groups/managed.py": MANAGED_PROTOCOLS,
+    "controlplane/groups/quorum.py": QUORUM_PROTOCOLS,
 }
 
 

@@ -13,9 +13,9 @@ from ptf import testutils
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
-from harmonia import codec, wire
+from harmonia import wire
 from harmonia.codegen.program import DECISION_BITS, FOR_READS, FOR_WRITES, Decision
-from harmonia.wire import Mode, Op, Path, Status
+from harmonia.wire import Mode, Op, Path, Status, codec
 
 SWITCH_MAC = "02:00:00:00:ff:fe"
 BROADCAST = "ff:ff:ff:ff:ff:ff"

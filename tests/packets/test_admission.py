@@ -6,8 +6,8 @@ import pytest
 from scapy.layers.inet import IP, TCP, UDP, IPOption_NOP, fragment
 from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
 
-from harmonia import codec, wire
-from harmonia.wire import Mode, Op, Path
+from harmonia import wire
+from harmonia.wire import Mode, Op, Path, codec
 from tests.packets.rack import (
     BROADCAST,
     CLIENT,

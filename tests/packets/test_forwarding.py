@@ -8,8 +8,8 @@ from ptf import testutils
 from scapy.layers.inet import IP
 from scapy.layers.l2 import Ether
 
-from harmonia import codec, netns
-from harmonia.wire import Mode, Op
+from harmonia import netns
+from harmonia.wire import Mode, Op, codec
 from tests.packets.rack import (
     BROADCAST,
     CLIENT,

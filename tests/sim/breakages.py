@@ -5,27 +5,27 @@ Each takes pytest's monkeypatch.
 
 from dataclasses import replace
 
-from harmonia.codec import HEADER_SIZE, OBJECT, OP, STAMP
-from harmonia.controlplane import tables
-from harmonia.controlplane.group import GroupControl
+from harmonia.controlplane.groups.group import GroupControl
+from harmonia.controlplane.switches import tables
 from harmonia.hosts.keyspace.keyspace import Keyspace
 from harmonia.hosts.protocols.managed import Managed
 from harmonia.hosts.protocols.quorum import Quorum
-from harmonia.hosts.replica.client_table import ClientTable, Verdict
-from harmonia.hosts.replica.executor import Executor
-from harmonia.hosts.replica.guard import Guard
-from harmonia.hosts.replica.handler import RequestHandler
+from harmonia.hosts.replica.apply.client_table import ClientTable, Verdict
+from harmonia.hosts.replica.apply.executor import Executor
+from harmonia.hosts.replica.apply.speculation import Speculation
+from harmonia.hosts.replica.apply.state import ReplicatedState
+from harmonia.hosts.replica.apply.worker import Worker
 from harmonia.hosts.replica.host import ReplicaHost
-from harmonia.hosts.replica.lease import Lease
 from harmonia.hosts.replica.machine import Replica
-from harmonia.hosts.replica.speculation import Speculation
-from harmonia.hosts.replica.state import ReplicatedState
+from harmonia.hosts.replica.peers.lease import Lease
+from harmonia.hosts.replica.reads.guard import Guard
+from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.hosts.replica.storage import Storage
-from harmonia.hosts.replica.worker import Worker
 from harmonia.lab.sim.memory_store import MemoryStore
 from harmonia.lab.sim.network import SimSwitch
 from harmonia.lab.sim.replica_node import ReplicaNode
 from harmonia.wire import Notice, Op, Path
+from harmonia.wire.codec import HEADER_SIZE, OBJECT, OP, STAMP
 
 SCHEDULER = "Ingress.scheduler."
 BEFORE_HARMONIA = 42

@@ -44,7 +44,7 @@ def test_a_mutant_is_caught(mutant, protocol, finding):
 
 
 def test_a_key_that_outlasts_its_deadline_is_caught(monkeypatch):
-    monkeypatch.setattr("harmonia.hosts.replica.ticker.SPACING", 60)
+    monkeypatch.setattr("harmonia.hosts.replica.apply.ticker.SPACING", 60)
     with mutants.NO_WAIT_FOR_A_TICK.applied():
         assert first_finding("craq", [], "after its deadline")
 

@@ -10,8 +10,8 @@ from harmonia.cluster import PROTOCOLS
 from harmonia.controlplane.controller import Controller
 from harmonia.errors import HarmoniaError, InputError, Unavailable, UnknownOutcome
 from harmonia.hosts.protocols.feed import Append
-from harmonia.hosts.replica import snapshot
-from harmonia.hosts.replica.transfer import Entries, Fetch
+from harmonia.hosts.replica.peers import snapshot
+from harmonia.hosts.replica.peers.transfer import Entries, Fetch
 from tests.sim.scene import Scene
 
 EVERY_PROTOCOL = pytest.mark.parametrize("protocol", PROTOCOLS)

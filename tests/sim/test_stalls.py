@@ -3,8 +3,8 @@
 import pytest
 
 from harmonia.cluster import PROTOCOLS, QUORUM_PROTOCOLS
-from harmonia.controlplane import stall
-from harmonia.hosts.replica import prober
+from harmonia.controlplane.groups import stall
+from harmonia.hosts.replica.peers import prober
 from tests.sim.scene import Scene
 
 EVERY_PROTOCOL = pytest.mark.parametrize("protocol", PROTOCOLS)

@@ -4,7 +4,7 @@ import pytest
 
 from harmonia.cluster import PROTOCOLS
 from harmonia.controlplane import controller
-from harmonia.controlplane.rebuild import Witness, reconstruct
+from harmonia.controlplane.store.rebuild import Witness, reconstruct
 from harmonia.errors import HarmoniaError
 from tests.sim.scene import Scene
 

@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from harmonia.cluster import PROTOCOLS, QUORUM_PROTOCOLS
-from harmonia.controlplane import verification
+from harmonia.controlplane.groups import verification
 from harmonia.errors import CommandError, HarmoniaError
 from harmonia.hosts.client import requests
 from tests.sim import breakages as b

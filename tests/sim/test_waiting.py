@@ -4,14 +4,14 @@ from collections import Counter
 
 import pytest
 
-from harmonia.codec import FORM, STAMP, decode
 from harmonia.hosts.client import requests
 from harmonia.hosts.protocols.interface import Protocol
-from harmonia.hosts.replica import waits
-from harmonia.hosts.replica.guard import Guard
-from harmonia.hosts.replica.handler import RequestHandler
+from harmonia.hosts.replica.reads import waits
+from harmonia.hosts.replica.reads.guard import Guard
+from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.lab.checker.check import check
 from harmonia.wire import Form, Path
+from harmonia.wire.codec import FORM, STAMP, decode
 from tests.sim.breakages import SCHEDULER, after_each_packet
 from tests.sim.scene import Scene
 

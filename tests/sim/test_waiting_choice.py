@@ -5,8 +5,8 @@ from collections import Counter
 import pytest
 
 from harmonia.cluster import Timing
-from harmonia.codec import decode
 from harmonia.hosts.client.calls import Reply
+from harmonia.wire.codec import decode
 from tests.sim.scene import Scene
 
 pytestmark = pytest.mark.slow

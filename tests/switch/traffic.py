@@ -6,10 +6,9 @@ import struct
 
 from scapy.utils import checksum
 
-from harmonia import codec
 from harmonia.codegen.program import FOR_READS, FOR_WRITES
 from harmonia.switch.python.engine import PythonEngine
-from harmonia.wire import PEER_PORT, REQUEST_PORT, Form, Mode, Op
+from harmonia.wire import PEER_PORT, REQUEST_PORT, Form, Mode, Op, codec
 from tests.switch.replay import FENCE_MACS, PORTS, RANDOM_HOSTS, Scenario, Writes
 
 CLIENTS, REPLICAS = (1, 2), (3, 4, 5)

@@ -13,13 +13,13 @@ from typing import Any, Final, Self
 
 from harmonia import wire
 from harmonia.cluster import Cluster
-from harmonia.codec import HEADER_SIZE
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.client.calls import MAX_CALLS, MIN_RETRY
 from harmonia.hosts.protocols.log import WINDOW
 from harmonia.lab.bench.load import native
 from harmonia.lab.bench.stats import Histogram
 from harmonia.netns import inside
+from harmonia.wire.codec import HEADER_SIZE
 
 MAX_WRITES: Final = WINDOW * 3 // 4
 """Outstanding writes that a replica's log takes without refusing any."""

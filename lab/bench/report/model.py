@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Final
 
 from harmonia import wire
-from harmonia.codec import HEADER_SIZE
 from harmonia.codegen import resources
 from harmonia.codegen.program import Program
 from harmonia.lab.bench.doubts import BenchWarning, Doubt
@@ -16,6 +15,7 @@ from harmonia.lab.bench.harness.evidence import SATURATED
 from harmonia.lab.bench.load.generator import Load
 from harmonia.lab.bench.load.native import KEY_SIZE
 from harmonia.lab.bench.results import Plot, Point, Result, Target, select
+from harmonia.wire.codec import HEADER_SIZE
 
 WRITE_RATIO: Final = resources.WRITE_RATIO
 GROUP_SIZE: Final = 10

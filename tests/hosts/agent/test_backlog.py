@@ -4,9 +4,9 @@ import random
 
 import pytest
 
-from harmonia.codec import encode
 from harmonia.hosts.agent.backlog import ENOUGH, MAX_ROUNDS, MAX_WAITING, Backlog
 from harmonia.wire import Mode, Op, Path
+from harmonia.wire.codec import encode
 
 BATCH = 64
 READ = encode(op=Op.READ, path=Path.FAST, mode=Mode.TRACKED)

@@ -7,11 +7,11 @@ from pathlib import Path as File
 import pytest
 
 from harmonia import cluster_file
-from harmonia.codec import HEADER_SIZE, decode, rewrite
 from harmonia.errors import CommandError, InputError, Unavailable, UnknownOutcome
 from harmonia.hosts.client import calls, requests
 from harmonia.hosts.client.calls import INDEX_LIFE, MIN_RETRY, OUTAGE_RETRY, Calls, Reply
 from harmonia.wire import Mode, Notice, Op, Path, Status
+from harmonia.wire.codec import HEADER_SIZE, decode, rewrite
 
 CLUSTER = cluster_file.parse("replicas = 3\nspares = 0\n", File("test"))
 TIMEOUT = 5.0

@@ -5,13 +5,13 @@ from pathlib import Path
 import pytest
 
 from harmonia import cluster_file
-from harmonia.codec import encode
 from harmonia.errors import CommandError, Unavailable, UnknownOutcome
 from harmonia.hosts.client.calls import Reply
 from harmonia.hosts.client.pipelines import Batcher, Pipeline
 from harmonia.hosts.store import batch, resp
 from harmonia.hosts.store.commands import Kind
 from harmonia.wire import Form
+from harmonia.wire.codec import encode
 
 KINDS = {"l": Kind.LOOKUP, "r": Kind.READ, "w": Kind.WRITE, "t": Kind.TAKE, "s": Kind.SWELL}
 OK = b"+OK\r\n"

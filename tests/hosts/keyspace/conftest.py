@@ -6,7 +6,7 @@ import pytest
 from harmonia.errors import HarmoniaError
 from harmonia.hosts.client.planner import Planner
 from harmonia.hosts.keyspace.keyspace import Keyspace
-from harmonia.hosts.replica.verification import Verification
+from harmonia.hosts.replica.apply.verification import Verification
 from harmonia.hosts.store import context, resp, routing
 from harmonia.hosts.store.redis_store import RedisStore
 from tests.hosts.gateway.talk import words

@@ -1,5 +1,5 @@
-from harmonia.hosts.replica import client_table
-from harmonia.hosts.replica.client_table import HORIZON, SHARDS, ClientTable, Verdict
+from harmonia.hosts.replica.apply import client_table
+from harmonia.hosts.replica.apply.client_table import HORIZON, SHARDS, ClientTable, Verdict
 
 
 def sweep(table, stable):

@@ -1,8 +1,8 @@
 import pytest
 
-from harmonia.codec import STAMP, encode
-from harmonia.hosts.replica.guard import Guard
+from harmonia.hosts.replica.reads.guard import Guard
 from harmonia.wire import Form, Path
+from harmonia.wire.codec import STAMP, encode
 
 A, B = 1, 2
 

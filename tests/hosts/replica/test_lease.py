@@ -3,7 +3,7 @@
 import pytest
 
 from harmonia.cluster import Timing
-from harmonia.hosts.replica.lease import Beat, Lease, Term
+from harmonia.hosts.replica.peers.lease import Beat, Lease, Term
 
 TIMING = Timing(lease=10, drift=0.1)
 EARLIER, TERM, NEXT_VIEW, NEXT_EPOCH = Term(0, 1), Term(1, 1), Term(2, 1), Term(1, 2)

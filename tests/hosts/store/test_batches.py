@@ -3,17 +3,17 @@
 import msgpack
 import pytest
 
-from harmonia.codec import HEADER_SIZE, STATUS, encode
 from harmonia.errors import InputError
 from harmonia.hosts.keyspace.keyspace import OUT_OF_MEMORY, Keyspace
-from harmonia.hosts.replica import batches
-from harmonia.hosts.replica.handler import RequestHandler
-from harmonia.hosts.replica.memory import MemoryGauge
-from harmonia.hosts.replica.state import ReplicatedState
+from harmonia.hosts.replica.apply.memory import MemoryGauge
+from harmonia.hosts.replica.apply.state import ReplicatedState
+from harmonia.hosts.replica.requests import batches
+from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.hosts.store import batch, context, resp, routing
 from harmonia.hosts.store.commands import Kind
 from harmonia.hosts.store.interface import OVER_LIMIT
 from harmonia.wire import Form, Op, Status, object_id
+from harmonia.wire.codec import HEADER_SIZE, STATUS, encode
 from tests.hosts.gateway.talk import MIB, pack, words
 
 OK = b"+OK\r\n"

@@ -6,15 +6,15 @@ from collections import Counter
 
 import pytest
 
-from harmonia.codec import HEADER_SIZE, decode, encode, rewrite
 from harmonia.hosts.keyspace.keyspace import OUT_OF_MEMORY
-from harmonia.hosts.replica.directive import Directive
-from harmonia.hosts.replica.handler import RequestHandler
+from harmonia.hosts.replica.apply.directive import Directive
+from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.hosts.replica.storage import Storage
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.interface import OVER_LIMIT
 from harmonia.lab.sim.system import base_cluster
 from harmonia.wire import Form, Notice, Op, Status, object_id
+from harmonia.wire.codec import HEADER_SIZE, decode, encode, rewrite
 
 MIB = 1 << 20
 NUMBERS = itertools.count(1)

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from harmonia import cluster_file, codec
+from harmonia import cluster_file
 from harmonia.errors import InputError
 from harmonia.lab.bench.load import generator
 from harmonia.lab.bench.load.generator import Generator, Load
-from harmonia.wire import Mode, Op, Status
+from harmonia.wire import Mode, Op, Status, codec
 
 SMALL = Load(keys=50, value_size=40, window=1, seconds=60, patience=30, drain=0)
 ADDRESSES = ("127.0.0.1", "127.0.0.2")

@@ -5,12 +5,11 @@ import random
 
 import pytest
 
-from harmonia import codec
 from harmonia.codegen.build import build
 from harmonia.codegen.program import Program
 from harmonia.errors import InputError
 from harmonia.switch.python.engine import PythonEngine
-from harmonia.wire import Op
+from harmonia.wire import Op, codec
 from tests.switch import traffic
 from tests.switch.documents import ETHERNET, call, constant, document, encode, field
 from tests.switch.replay import RANDOM_HOSTS, Writes

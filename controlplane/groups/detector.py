@@ -1,0 +1,68 @@
+"""What the controller has heard from one group's replicas, and which of them it takes for dead."""
+
+import math
+
+from harmonia.cluster import Timing
+from harmonia.control import Report
+from harmonia.controlplane.store.state import Member
+
+
+class FailureDetector:
+    """A replica is live for a lease time after each report that does not say its Redis hangs."""
+
+    def __init__(self, timing: Timing, now: float) -> None:
+        self._silence = timing.lease
+        self.reports: dict[int, Report] = {}
+        """The latest of each replica, however old."""
+        self.unnumbered: dict[int, int] = {}
+        """The nonces of replicas that ask for an incarnation."""
+        self.newcomers: dict[int, Report] = {}
+        """The last such report of each, which may tell of a disk."""
+        self._heard: dict[int, float] = {}
+        self._heard_well: dict[int, float] = {}
+        self.listening_since = now
+        """Silence counts only from here: the controller's own start, or the end of its pause."""
+
+    def add(self, report: Report, now: float) -> None:
+        last = self.reports.get(report.replica)
+        if report.incarnation == 0:
+            # It may be a late word of a life that has ended, so it says nothing of a restart.
+            if last is None or last.nonce != report.nonce:
+                self.unnumbered[report.replica] = report.nonce
+                self.newcomers[report.replica] = report
+        elif last is None or (report.incarnation, report.serial) > (last.incarnation, last.serial):
+            self.reports[report.replica] = report
+            self._heard[report.replica] = now
+            if not report.store.hung:
+                self._heard_well[report.replica] = now
+
+    def live(self, now: float) -> dict[int, Report]:
+        """The latest reports of the replicas that are neither silent nor hung."""
+        return self._since(self._heard_well, now)
+
+    def speaking(self, now: float) -> dict[int, Report]:
+        """The same, with those that are hung."""
+        return self._since(self._heard, now)
+
+    def _since(self, heard: dict[int, float], now: float) -> dict[int, Report]:
+        return {i: self.reports[i] for i, at in heard.items() if now - at < self._silence}
+
+    def restarted(self, member: Member) -> bool:
+        report = self.reports.get(member.replica)
+        return report is not None and report.incarnation > member.incarnation
+
+    def resumes(self, member: Member, generation: int) -> bool:
+        """Whether it has restarted, and has its log as a member from its disk."""
+        if not self.restarted(member):
+            return False
+        disk = self.reports[member.replica].disk
+        return disk.generation == generation and member.incarnation in range(*disk.lives)
+
+    def forget(self, replica: int) -> None:
+        """Its place has gone to another machine."""
+        for known in (self.reports, self.unnumbered, self.newcomers, self._heard, self._heard_well):
+            known.pop(replica, None)
+
+    def failed(self, member: Member, now: float) -> bool:
+        last = max(self._heard_well.get(member.replica, -math.inf), self.listening_since)
+        return self.restarted(member) or now - last >= self._silence

@@ -1,0 +1,1 @@
+"""What the controller remembers across a restart, in a file or in etcd."""

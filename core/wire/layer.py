@@ -1,0 +1,29 @@
+"""The Scapy layer, bound to its UDP port."""
+
+from typing import ClassVar
+
+from scapy.layers.inet import UDP
+from scapy.packet import Packet, bind_bottom_up, bind_top_down
+
+from harmonia.wire.header import HEADER, REQUEST_PORT, Op
+
+CLIENT_PORT = 50000
+"""The source port unless another is given. A switch refuses a client that sends from its own."""
+
+
+class Harmonia(Packet):
+    """The header that follows UDP. Enums and flags take their names: `form="KEY+RESP3"`."""
+
+    name = "Harmonia"
+    fields_desc: ClassVar = [*HEADER]
+
+    def answers(self, other: Packet) -> int:
+        """So that `sr1` finds the reply to a request."""
+        if not isinstance(other, Harmonia) or self.op not in (Op.REPLY, Op.PROBE):
+            return False
+        return (self.session, self.request) == (other.session, other.request)
+
+
+bind_bottom_up(UDP, Harmonia, sport=REQUEST_PORT)
+bind_bottom_up(UDP, Harmonia, dport=REQUEST_PORT)
+bind_top_down(UDP, Harmonia, sport=CLIENT_PORT, dport=REQUEST_PORT)

@@ -1,0 +1,184 @@
+"""Hands the log to the store, and knows what a read that is queued next will find there."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import BinaryIO, Final, NamedTuple
+
+from harmonia.hosts.protocols.log import MAX_BYTES, WINDOW, Log
+from harmonia.hosts.replica.apply.speculation import Speculation, Undo
+from harmonia.hosts.replica.apply.state import ReplicatedState
+from harmonia.hosts.replica.apply.worker import PAUSE, Worker
+from harmonia.hosts.replica.reads.guard import Guard, Touched
+from harmonia.hosts.replica.reads.reader import Reader
+from harmonia.hosts.store.interface import Job, Store
+from harmonia.wire import Op
+from harmonia.wire.codec import OP, STAMP
+
+MAX_BACKLOG: Final = 2 * WINDOW
+"""Entries that wait for the store, past which the replica takes no more."""
+MAX_BACKLOG_BYTES: Final = MAX_BYTES // 2
+_WRITE: Final = Op.WRITE.value
+_STAMPED: Final = (Op.WRITE.value, Op.NOOP.value)
+
+
+class Checkpoint(NamedTuple):
+    """A place in the log, as a copy of the data has it."""
+
+    applied: int
+    commit: int
+    stamp: bytes
+
+
+def last_stamped(entries: list[bytes]) -> bytes | None:
+    """The last write or no-op."""
+    return next((entry for entry in reversed(entries) if entry and entry[OP] in _STAMPED), None)
+
+
+class Executor:
+    """`finished <= applied`, but for an undo on its way. The jobs between them are queued."""
+
+    def __init__(
+        self, log: Log, store: Store, worker: Worker, state: ReplicatedState, reader: Reader
+    ) -> None:
+        self._touched: Touched = state.handler.touched
+        self._log = log
+        self._worker = worker
+        self._state = state
+        self._reader = reader
+        self._speculation = Speculation(store, state)
+        self._undos: deque[Undo] = deque()
+        self.applied = 0
+        self.guard = Guard(touched=self._touched)
+        self.finished = Checkpoint(0, 0, self.guard.stamp)
+        """Where the store itself stands."""
+        self._loads = 0
+        self._backlog = self._backlog_bytes = 0
+
+    @property
+    def stable(self) -> int:
+        """The index up to which nothing will be applied again."""
+        return self._undos[0].after if self._undos else self.applied
+
+    @property
+    def loading(self) -> bool:
+        return self._loads > 0
+
+    @property
+    def overloaded(self) -> bool:
+        return self._backlog > MAX_BACKLOG or self._backlog_bytes > MAX_BACKLOG_BYTES
+
+    @property
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(self.applied, min(self._log.commit, self.applied), self.guard.stamp)
+
+    def apply(self, upto: int, view: int | None = None, speculative: bool = False) -> None:
+        """Apply the log up to an index. With a view, its reads run too, and all get replies."""
+        after, stable = self.applied, self.stable
+        if upto <= after:
+            return
+        entries = self._log.between(after, upto)
+        ahead, undo = upto > self._log.commit, None
+        if ahead and (speculative or self._undos):
+            self._undos.append(undo := Undo(after, upto, self.guard.stamp))
+        self.applied = upto
+        if (last := last_stamped(entries)) is not None:
+            self.guard.stamp = last[STAMP]
+        if ahead:
+            self.guard.applied_ahead(upto, [e for e in entries if e and e[OP] == _WRITE])
+        size = sum(map(len, entries))
+        self._backlog += len(entries)
+        self._backlog_bytes += size
+        self._worker.add(self._run(entries, size, view, undo, stable, self.checkpoint))
+
+    def _run(
+        self,
+        entries: list[bytes],
+        size: int,
+        view: int | None,
+        undo: Undo | None,
+        stable: int,
+        end: Checkpoint,
+    ) -> Job[None]:
+        if undo is None or (yield from self._speculation.prepare(undo, entries)):
+            self._state.table.sweep(stable)
+            yield from self._state.apply(end.applied - len(entries), entries, view)
+            self.finished = end
+        self._backlog -= len(entries)
+        self._backlog_bytes -= size
+
+    def settle(self) -> None:
+        """Forget what was kept in case the entries up to the commit point did not commit."""
+        commit = self._log.commit
+        self.guard.committed(commit)
+        while self._undos and self._undos[0].upto <= commit:
+            self._undos.popleft().committed = True
+
+    def roll_back(self) -> bool:
+        """Undo any speculation, to at or before the commit point. Return whether there was any."""
+        self.settle()
+        if not self._undos:
+            return False
+        self._reader.cancel()
+        while self._undos:
+            undo = self._undos.pop()
+            undo.abandoned = True
+            self.applied, self.guard = undo.after, Guard(undo.stamp, self._touched)
+            self._worker.add(self._revert(undo, self.checkpoint))
+        return True
+
+    def _revert(self, undo: Undo, end: Checkpoint) -> Job[None]:
+        yield from self._speculation.revert(undo)
+        self.finished = min(self.finished, end)
+
+    def move_to(self, place: Checkpoint) -> None:
+        """The store is there, or is about to be. Later entries stay, for a view change."""
+        assert not self._undos
+        self.applied, self.guard = place.applied, Guard(place.stamp, self._touched)
+        self._log.trim(place.applied)
+        self._log.commit_to(place.commit)
+
+    def load(
+        self,
+        place: Checkpoint,
+        snapshot: BinaryIO | None,
+        description: int = 0,
+        loaded: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Replace the data with a snapshot, or with nothing. `loaded` may then discard the file."""
+        self.roll_back()
+        self.move_to(place)
+        self._loads += 1
+        self._worker.add(self._load(place, snapshot, description, loaded))
+
+    def _load(
+        self,
+        place: Checkpoint,
+        snapshot: BinaryIO | None,
+        description: int,
+        loaded: Callable[[], None],
+    ) -> Job[None]:
+        self.finished = EMPTY
+        yield from self._state.replace(snapshot, description)
+        loaded()
+        self.finished = place
+        self._loads -= 1
+
+    def replay(self, batches: Iterable[list[bytes]], end: Checkpoint) -> None:
+        """Apply entries that are not in memory, and that lead from here to a place."""
+        self._loads += 1
+        self._worker.add(self._replay(self.applied, batches, end))
+        self.move_to(end)
+
+    def _replay(self, after: int, batches: Iterable[list[bytes]], end: Checkpoint) -> Job[None]:
+        self.finished = EMPTY
+        for entries in batches:
+            self._state.table.sweep(after)
+            yield from self._state.apply(after, entries, None)
+            self._state.verification = None
+            after += len(entries)
+            yield PAUSE
+        self.finished = end
+        self._loads -= 1
+
+
+EMPTY: Final = Checkpoint(0, 0, Guard().stamp)

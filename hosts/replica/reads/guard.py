@@ -1,0 +1,109 @@
+"""The two checks that a read must pass, or wait for, at any replica (rules 3 and 4)."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Final
+
+from harmonia.wire import Form, Path
+from harmonia.wire.codec import FORM, NO_STAMP, OBJECT, STAMP
+
+EVERY_KEY: Final = b"*"
+"""Stands for the object ID of a wide write that may change any key."""
+_UNREAD: Final = b"?"
+"""Stands for those of wide writes that no read has needed yet."""
+_WIDE: Final = Form.WIDE.value
+
+Touched = Callable[[bytes], set[int] | None]
+"""Gives the object IDs that a wide write can change, or None for all."""
+
+
+class Guard:
+    """Remembers versions in the agent, deletes included, so that Redis holds plain keys.
+
+    Invariant: a read that `sort` passes sees every write up to its stamp, and of its key only
+    committed ones. For that, `pending` has each key's last write beyond the commit point.
+    """
+
+    def __init__(self, stamp: bytes = NO_STAMP, touched: Touched = lambda write: None) -> None:
+        self._touched = touched
+        self.stamp = stamp
+        """The stamp of the last write applied."""
+        self.pending: dict[bytes, bytes] = {}
+        """By object ID: the last write applied that may be uncommitted. At most one log window."""
+        self.certain = NO_STAMP
+        """The applied writes up to this stamp have committed, though they may still be pending."""
+        self._newest = NO_STAMP
+        self._batches: deque[tuple[int, bytes, dict[bytes, bytes]]] = deque()
+        self._unread: deque[tuple[int, list[bytes], dict[bytes, bytes]]] = deque()
+        """The batches that have wide writes. Most commit with no read, and are never parsed."""
+
+    def applied_ahead(self, index: int, writes: list[bytes]) -> None:
+        """Note writes up to `index` that were applied before they were known to be committed."""
+        if writes:
+            versions = {_UNREAD if w[FORM] & _WIDE else w[OBJECT]: w[STAMP] for w in writes}
+            self.pending.update(versions)
+            self._newest = writes[-1][STAMP]
+            self._batches.append((index, self._newest, versions))
+            if _UNREAD in versions:
+                self._unread.append((index, writes, versions))
+
+    def _read_wide_writes(self) -> None:
+        while self._unread:
+            _, writes, versions = self._unread.popleft()
+            for write in (write for write in writes if write[FORM] & _WIDE):
+                stamp, ids = write[STAMP], self._touched(write)
+                for name in [EVERY_KEY] if ids is None else [each.to_bytes(4) for each in ids]:
+                    if stamp > self.pending.get(name, NO_STAMP):
+                        versions[name] = self.pending[name] = stamp
+
+    def committed(self, index: int) -> None:
+        while self._unread and self._unread[0][0] <= index:
+            self._unread.popleft()
+        while self._batches and self._batches[0][0] <= index:
+            _, last, versions = self._batches.popleft()
+            self.certain = max(self.certain, last)
+            for object_id, stamp in versions.items():
+                if self.pending.get(object_id) is stamp:
+                    del self.pending[object_id]
+
+    def completed(self, stamp: bytes) -> None:
+        """The switch has named this last-committed point, and the lease has held since.
+
+        Without the lease it could be a later view's, which dropped a write that is applied here.
+        """
+        self.certain = max(self.certain, min(stamp, self.stamp))
+
+    def sort(self, reads: list[bytes]) -> tuple[list[bytes], list[tuple[bytes, Path]]]:
+        """The fast reads that may be served now, and the others with the reason."""
+        if reads and self._unread:
+            self._read_wide_writes()
+        passed, rejected = [], []
+        applied, pending = self.stamp, self.pending
+        wide = pending.get(EVERY_KEY, NO_STAMP)
+        for read in reads:
+            stamp = read[STAMP]
+            if stamp > applied:
+                rejected.append((read, Path.BEHIND))
+            elif pending and (wide > stamp or pending.get(read[OBJECT], NO_STAMP) > stamp):
+                rejected.append((read, Path.AHEAD))
+            else:
+                passed.append(read)
+        return passed, rejected
+
+    def has_applied(self, bound: bytes) -> bool:
+        return bound <= self.stamp
+
+    def doubts(self, reads: list[bytes]) -> dict[bytes, bytes]:
+        """The reads that would find a write which may be uncommitted, each with the last such."""
+        if not self.pending:
+            return {}
+        certain = self.certain
+        return {read: stamp for read in reads if (stamp := self.sees(read)) > certain}
+
+    def sees(self, read: bytes) -> bytes:
+        """The stamp of the last pending write whose effect a read would find."""
+        if read[FORM] & _WIDE:
+            return self._newest if self.pending else NO_STAMP
+        if self._unread:
+            self._read_wide_writes()
+        return max(self.pending.get(read[OBJECT], NO_STAMP), self.pending.get(EVERY_KEY, NO_STAMP))

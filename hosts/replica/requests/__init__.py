@@ -1,0 +1,1 @@
+"""What arrives from clients, and the wording of replies."""
