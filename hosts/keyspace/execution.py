@@ -42,6 +42,8 @@ class Execution:
     resp3: bool
     exact: bool = False
     """The replies go to a script that may write, so they must be the same at every replica."""
+    version: int = 2
+    """Of the rules. An entry of version 1 must change the data as it did when it was written."""
 
     def draw(self) -> int:
         """A new random number of 63 bits."""

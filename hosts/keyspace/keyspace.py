@@ -129,9 +129,9 @@ class Keyspace:
 
     def _plan_request(self, command: bytes, resp3: bool, writes: bool) -> tuple[int, Plan]:
         plain = command[0] != _IN_CONTEXT
-        given = Context(0, 0, 0, (command,)) if plain else context.unpack(command)
+        given = Context(0, 0, 0, (command,), None, 1) if plain else context.unpack(command)
         now = max(given.time, self.deadlines.time)
-        execution = Execution(self, given.database, now, given.seed, resp3)
+        execution = Execution(self, given.database, now, given.seed, resp3, version=given.version)
         if given.is_tick:
             return 0, self._tick(given.time)
         if given.watches is not None:

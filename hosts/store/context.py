@@ -13,6 +13,7 @@ from harmonia.errors import InputError
 from harmonia.hosts.store import resp, timed_set
 
 MARK: Final = b"\1"
+VERSION: Final = 2
 DATABASES: Final = 16
 MAX_TIME: Final = timed_set.MAX_TIME
 
@@ -29,6 +30,8 @@ class Context(NamedTuple):
     """In RESP. One, unless it is a transaction or a tick."""
     watches: tuple[Watch, ...] | None = None
     """Not None for a transaction."""
+    version: int = VERSION
+    """Of the rules that its commands run by."""
 
     @property
     def is_tick(self) -> bool:
@@ -49,7 +52,8 @@ def unpack(payload: bytes) -> Context:
     if payload.startswith(timed_set.MARK):
         time, lifetime, key, value = timed_set.unpack(payload)
         return Context(0, time, 0, (resp.command(b"SET", key, value, b"PX", b"%d" % lifetime),))
-    return Context(*msgpack.unpackb(payload[1:], use_list=False))
+    fields = msgpack.unpackb(payload[1:], use_list=False)
+    return Context(*fields, 1) if len(fields) == 5 else Context(*fields)
 
 
 def parse(payload: bytes) -> Context:
@@ -66,9 +70,10 @@ def parse(payload: bytes) -> Context:
 
 
 def _sound(context: Context) -> bool:
-    database, time, seed, commands, watches = context
+    database, time, seed, commands, watches, version = context
     return (
-        _below(database, DATABASES)
+        version in (1, VERSION)
+        and _below(database, DATABASES)
         and _below(time, MAX_TIME)
         and _below(seed, 1 << 63)
         and type(commands) is tuple
