@@ -3,8 +3,7 @@
 from typing import Final
 
 from harmonia.hosts.keyspace.execution import Execution, Plan, Rule, integer
-from harmonia.hosts.store import resp
-from harmonia.hosts.store.arguments import option
+from harmonia.hosts.store import grammar, resp
 from harmonia.hosts.store.context import DATABASES
 from harmonia.hosts.store.interface import BOOKKEEPING, Job
 
@@ -34,10 +33,9 @@ def _move(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
 
 
 def _copy(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
-    options = list(map(_hidden, arguments[3:]))
-    reply = yield from execution.write(*arguments[:3], *options)
+    reply = yield from execution.write(*arguments[:3], *map(_hidden, arguments[3:]))
     if reply == b":1\r\n":
-        named = [int(word) for word in options if option(word) not in (b"db", b"replace")]
+        named = [int(each.operands[0]) for each in grammar.options(arguments) if each.name == b"db"]
         yield from execution.shared.deadlines.follow([execution.database, *named][-1], arguments[2])
     return reply
 
@@ -54,7 +52,7 @@ def _swap(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
 
 
 def _flush(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
-    if len(arguments) > 2 or not {b"sync", b"async"}.issuperset(map(option, arguments[1:])):
+    if len(arguments) > 2 or grammar.fault(arguments):
         return b"-ERR syntax error\r\n"
     shared, flush = execution.shared, [resp.command(b"FLUSHDB", *arguments[1:])]
     every = arguments[0].lower() == b"flushall"

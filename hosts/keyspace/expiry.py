@@ -7,8 +7,7 @@ from typing import Final, NamedTuple
 
 from harmonia.hosts.keyspace.deadlines import LATEST, SHIFT, Deadlines
 from harmonia.hosts.keyspace.execution import Execution, Plan, Rule, integer
-from harmonia.hosts.store import timed_set
-from harmonia.hosts.store.arguments import option
+from harmonia.hosts.store import grammar, timed_set
 from harmonia.hosts.store.interface import Job
 
 
@@ -51,31 +50,20 @@ def _expire_at_once(execution: Execution, command: list[bytes], deadline: int) -
     return reply
 
 
-def _by_option(first: int) -> Rule:
-    """SET and GETEX, whose options begin at that place."""
-
-    def rule(execution: Execution, arguments: list[bytes]) -> Plan:
-        options = list(map(option, arguments[first:]))
-        places, at = [], 0
-        while at < len(options):
-            if options[at] in _UNITS:
-                places.append(first + (at := at + 1))
-            at += 1
-        if not places or places[-1] == len(arguments):
-            return arguments
-        names = {option(arguments[place - 1]) for place in places}
-        amount = integer(arguments[places[-1]])
-        if len(names) > 1 or amount is None or amount <= 0:
-            return arguments
-        command = list(arguments)
-        for place in places:  # Of an option that is repeated, the last counts.
-            command[place - 1 : place + 1] = b"PXAT", b"0"
-        deadline = _deadline(execution, amount, _UNITS[names.pop()])
-        if deadline is None:
-            return command
-        return _with_deadline(execution, command, places[-1], deadline)
-
-    return rule
+def _by_option(execution: Execution, arguments: list[bytes]) -> Plan:
+    """SET and GETEX. Redis lets one unit be repeated, and then the last amount counts."""
+    given = [each for each in grammar.options(arguments) if each.name in _UNITS]
+    if len({each.name for each in given}) != 1 or not given[-1].operands:
+        return arguments
+    name, place, (text,) = given[-1]
+    if (amount := integer(text)) is None or amount <= 0:
+        return arguments
+    command = list(arguments)
+    for each in given:
+        command[each.place : each.place + 2] = b"PXAT", b"0"
+    if (deadline := _deadline(execution, amount, _UNITS[name])) is None:
+        return command
+    return _with_deadline(execution, command, place + 1, deadline)
 
 
 def usual_set(deadlines: Deadlines, request: bytes) -> bytes:
@@ -132,8 +120,8 @@ def _time(execution: Execution, arguments: list[bytes]) -> bytes:
 
 
 RULES: Final[dict[bytes, Rule]] = {
-    b"set": _by_option(3),
-    b"getex": _by_option(2),
+    b"set": _by_option,
+    b"getex": _by_option,
     b"setex": _setex(_EX),
     b"psetex": _setex(_PX),
     b"expire": _expire(_EX),

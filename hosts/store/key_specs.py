@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
+from harmonia.hosts.store import grammar
 from harmonia.hosts.store.arguments import Arguments, number, option
 
 BLOCKING: Final = frozenset(
     b"blpop brpop blmpop blmove brpoplpush bzpopmin bzpopmax bzmpop".split()
 )
-_SORT_OPERANDS: Final = {b"by": 1, b"get": 1, b"store": 1, b"limit": 2}
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,12 +61,8 @@ def pairs(flat: Sequence[Any]) -> dict[bytes, Any]:
 def sort_options(arguments: Arguments) -> dict[bytes, list[bytes]]:
     """SORT's, with their operands. The table cannot find the keys among them."""
     options: dict[bytes, list[bytes]] = {}
-    at = 2
-    while at < len(arguments):
-        word = option(arguments[at])
-        end = at + 1 + _SORT_OPERANDS.get(word, 0)
-        options.setdefault(word, []).extend(arguments[at + 1 : end])
-        at = end
+    for name, _, operands in grammar.options(arguments):
+        options.setdefault(name, []).extend(operands)
     return options
 
 

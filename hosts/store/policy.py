@@ -27,8 +27,10 @@ UNFLAGGED_WRITES: Final = frozenset(b"eval evalsha script watch pfcount".split()
 """Redis does not mark these as writes. PFCOUNT stores the count that it has worked out."""
 
 _ALSO_SERVED: Final = frozenset(
-    b"del unlink exists type touch persist ping echo srandmember hrandfield zrandmember".split()
+    b"""del unlink exists type touch persist ping echo
+    srandmember hrandfield zrandmember hgetall smembers sinter sunion sdiff""".split()
 )
+"""The second line leaves something to chance, and has rules for a script that may write."""
 _DATA_TYPES: Final = frozenset(
     b"@string @bitmap @hash @list @set @sortedset @hyperloglog @geo".split()
 )
@@ -43,7 +45,8 @@ _BY_CATEGORY: Final = {
 }
 _BY_NAME: Final = {
     **dict.fromkeys((b"dump", b"object"), ENCODING),
-    b"restore": "a damaged payload could crash every replica",
+    **dict.fromkeys((b"restore", b"restore-asking"), "a damaged payload could crash every replica"),
+    b"migrate": _ONE_SERVER,
     b"module": "modules are not replicated",
 }
 # The table does not mark expiry, but the names do: HPEXPIRE, MSETEX and HGETEX, though not LINDEX,
@@ -53,7 +56,7 @@ _EXPIRING: Final = re.compile(rb"expire|ttl|persist|(?<!l)(?<!ind)ex$")
 
 def objection(row: Sequence[Any]) -> str | None:
     """Why a command is refused whatever its arguments, from its row in the command table."""
-    name, _, flags, _, _, _, categories, tips, _, subcommands, *_ = row
+    name, _, flags, _, _, _, categories, tips, keys, subcommands, *_ = row
     if name in RULED or name in _ALSO_SERVED:
         return None
     if name in _BY_NAME or b"module" in flags:
@@ -62,12 +65,14 @@ def objection(row: Sequence[Any]) -> str | None:
     for category, reason in _BY_CATEGORY.items():
         if category in family:
             return reason
-    if subcommands or _DATA_TYPES.isdisjoint(categories):
+    if subcommands or not keys:
         return _ONE_SERVER
+    if _DATA_TYPES.isdisjoint(categories):
+        return "only the data types of Redis 7.0 are replicated"
     if _EXPIRING.search(name):
         return "only whole keys can have a deadline, by the commands of Redis 7.0"
-    if b"nondeterministic_output" in tips:
-        return "its result is random, so replicas would disagree"
+    if any(tip.startswith(b"nondeterministic_output") for tip in tips):
+        return "its result is left to chance, so replicas would disagree"
     return None
 
 
