@@ -8,7 +8,7 @@ import jinja2
 from scapy.fields import FlagsField, XIntField, XLongField
 
 from harmonia import wire
-from harmonia.wire import codec
+from harmonia.wire import codec, key_list
 
 _FLAGS: Final = {"mode": wire.Mode, "form": wire.Form}
 _ADDRESSES: Final = ("origin_ip",)
@@ -42,5 +42,9 @@ def render() -> str:
         undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )
     return environment.from_string(source).render(
-        fields=fields, wire=wire, offsets=codec.OFFSETS, header_size=codec.HEADER_SIZE
+        fields=fields,
+        wire=wire,
+        offsets=codec.OFFSETS,
+        header_size=codec.HEADER_SIZE,
+        list_size=key_list.LIST_SIZE,
     )

@@ -33,6 +33,8 @@ MAX_VALUE: Final = 1 << 20
 """Bytes in a key, a value or any other one argument."""
 MAX_COMMAND: Final = 4 << 20
 MAX_REPLY: Final = 64 << 20
+MAX_LISTED: Final = 32
+"""Object IDs in a key list."""
 
 
 class Op(IntEnum):
@@ -134,6 +136,11 @@ class Mode(IntFlag):
     """A read of a dirty key, or a wide one, goes to any replica and waits there."""
     BALANCED = 16
     """A read for any replica goes to the shorter of two queues, with a ticket in `order`."""
+    CHECKED = 32
+    """Of one request, never of a group: the switch went by its key list.
+
+    Every program overwrites `mode`, so no client can get this past one that knows no lists.
+    """
 
 
 class Form(IntFlag):
@@ -149,6 +156,8 @@ class Form(IntFlag):
     """The request may touch any of the group's keys."""
     SLOT = 16
     """On a probe: it also asks for a slot of the dirty set, with KEY for the object's own."""
+    LISTED = 32
+    """With WIDE, on a READ or a WRITE: a key list lies between the header and the payload."""
 
 
 def _names(enum: type[IntEnum]) -> dict[int, str]:
@@ -186,6 +195,13 @@ WIDTHS: Final = {field.name: int(field.sz) for field in HEADER}
 """Each field's size in bytes, in wire order."""
 FIELDS: Final = {name: {1: "B", 2: "H", 4: "I", 8: "Q"}[size] for name, size in WIDTHS.items()}
 """Each field's `struct` code."""
+
+KEY_LIST: Final[list[Field[Any, Any]]] = [
+    IntField("count", 0),
+    IntField("committed", 0),
+    XIntField("dirty", 0),
+]
+"""How a key list begins. MAX_LISTED object IDs follow, of which the first `count` matter."""
 
 
 def object_id(key: bytes) -> int:

@@ -15,6 +15,7 @@ from scapy.utils import wrpcap
 from harmonia import wire
 from harmonia.codegen import dissector
 from harmonia.wire import Form, Mode, Op, Status, codec
+from harmonia.wire.key_list import LISTED_FORM, pack_list
 
 _NOBODY = 65534
 
@@ -35,6 +36,7 @@ PACKETS = {
         seq=2**32 - 1,
     ),
     "reply": codec.encode(op=Op.REPLY, status=Status.FULL),
+    "listed": codec.encode(pack_list([0xAB]) + b"key", form=LISTED_FORM),
     "short": codec.encode()[:-1],
     "newer": codec.encode(version=wire.VERSION + 1),
 }
@@ -81,6 +83,12 @@ def test_flags_are_decoded(dissected):
     flags = dissected["read"][0]["harmonia"]["harmonia.mode_tree"]
     raised = {name for name, value in flags.items() if value in ("1", "True")}
     assert raised == {"harmonia.mode.tracked", "harmonia.mode.sequenced"}
+
+
+def test_a_key_list_is_told_from_the_payload(dissected):
+    fields = dissected["listed"][0]["harmonia"]
+    assert (fields["harmonia.list.count"], int(fields["harmonia.list.id"], 0)) == ("1", 0xAB)
+    assert fields["harmonia.payload"] == "6b:65:79"
 
 
 def test_the_summary_says_what_happened_in_both_directions(dissected):
