@@ -14,6 +14,7 @@ from harmonia.hosts.store.interface import BOOKKEEPING, Job
 
 MAX_WRITTEN: Final = 64 << 20
 """Bytes of the writes of one script."""
+OUT_OF_MEMORY: Final = b"-OOM command not allowed when used memory > 'maxmemory'.\r\n"
 _CACHE: Final = b"scripts"
 _NO_SCRIPT: Final = b"-NOSCRIPT No matching script. Please use EVAL.\r\n"
 _READ_ONLY: Final = b"-ERR Write commands are not allowed from read-only scripts.\r\n"
@@ -56,6 +57,14 @@ class _Calls:
         return None
 
 
+def grows(execution: Execution, arguments: list[bytes]) -> bool:
+    """Whether a full store refuses a transaction for this command, lest it run only in part."""
+    name = arguments[0].lower()
+    if execution.version == 1:
+        return name == b"script" and option(arguments[1]) == b"load"
+    return name in (b"eval", b"evalsha")
+
+
 def _cache(execution: Execution) -> Execution:
     return dataclasses.replace(execution, database=BOOKKEEPING)
 
@@ -82,23 +91,31 @@ def _eval(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
         and (source := (yield from _cache(execution).ask(b"HGET", _CACHE, source.lower()))) is None
     ):
         return _NO_SCRIPT
-    if (error := lua.check(source)) is not None:
-        return error
+    script = yield from lua.prepare(source)
+    if script.error and not script.valid:
+        return script.error
     if not by_name and not read_only and not execution.shared.full:
         yield from _keep(execution, source)
-    flags = lua.flags(source)
+    flags = script.flags
     if flags is not None and read_only and b"no-writes" not in flags:
         return b"-ERR Can not execute a script with write flag using *_ro command.\r\n"
     calls = _Calls(execution, read_only or b"no-writes" in (flags or ()))
     seed = execution.draw()
-    return (yield from lua.run(source, rest[:count], rest[count:], calls, seed, execution.resp3))
+    keys, values = rest[:count], rest[count:]
+    job = lua.run(script, keys, values, calls, seed, execution.resp3, execution.version)
+    return (yield from job)
 
 
 def _script(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
     cache = _cache(execution)
     match [option(arguments[1]), *arguments[2:]]:
+        case [b"load", _] if execution.version == 1 and execution.shared.full:
+            return OUT_OF_MEMORY
         case [b"load", source]:
-            return lua.check(source) or resp.bulk((yield from _keep(execution, source)))
+            script = yield from lua.prepare(source)
+            if script.error and not script.valid:
+                return script.error
+            return resp.bulk((yield from _keep(execution, source)))
         case [b"exists", *names] if names:
             found = []
             for name in names:

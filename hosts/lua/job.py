@@ -1,12 +1,14 @@
-"""A script as a job. Lua computes on a thread, without the GIL, and the job runs its commands."""
+"""Compiling and running as jobs. Lua computes on a thread, so its replica goes on beating."""
 
 import math
 import threading
 import time
 from collections.abc import Callable, Sequence
 from queue import Empty, SimpleQueue
-from typing import Final
+from typing import Any, Final
 
+from harmonia.hosts.lua import compiler
+from harmonia.hosts.lua.compiler import Script
 from harmonia.hosts.lua.machine import Machine, Stopped
 from harmonia.hosts.store.interface import Job
 
@@ -17,51 +19,79 @@ _SLICE: Final = 0.005
 _PAUSE: Final = -math.inf
 _STOP_WAIT: Final = 0.05
 """How long closing waits for the thread. One that takes longer still ends, and calls nothing."""
+_compiled: Final = compiler.Cache()
+
+
+class _Thread(threading.Thread):
+    """Puts what its work returns or raises in `events`. The work may put more there before."""
+
+    def __init__(self, work: Callable[[], object]) -> None:
+        super().__init__(name="lua", daemon=True)
+        self.events: SimpleQueue[object] = SimpleQueue()
+        self._work = work
+        self._pause_at = time.monotonic() + _SLICE
+
+    def run(self) -> None:
+        try:
+            self.events.put(self._work())
+        except Exception as failure:
+            self.events.put(failure)
+        finally:
+            del self._work
+
+    def next_event(self) -> Job[Any]:
+        while True:
+            if (left := self._pause_at - time.monotonic()) <= 0:
+                yield _PAUSE
+                self._pause_at = time.monotonic() + _SLICE
+                continue
+            try:
+                event = self.events.get(timeout=left)
+            except Empty:
+                continue
+            if isinstance(event, Exception):
+                raise event
+            return event
+
+
+def prepare(source: bytes) -> Job[Script]:
+    """Compile a script, unless that was done lately."""
+    if (known := _compiled.get(source)) is not None:
+        return known
+    thread = _Thread(lambda: compiler.script(source))
+    thread.start()
+    script: Script = yield from thread.next_event()
+    _compiled.put(source, script)
+    return script
 
 
 def run(
-    source: bytes,
+    script: Script,
     keys: Sequence[bytes],
     arguments: Sequence[bytes],
     call: Call,
     seed: int,
     resp3: bool,
+    version: int = 2,
 ) -> Job[bytes]:
     """The script's reply in RESP. What `call` raises passes through, and closing stops Lua."""
-    events: SimpleQueue[tuple[list[bytes], bool] | bytes | Exception] = SimpleQueue()
+    if script.error is not None:
+        return script.error
     replies: SimpleQueue[bytes | None] = SimpleQueue()
 
     def ask(command: list[bytes], in_resp3: bool) -> bytes:
-        events.put((command, in_resp3))
+        thread.events.put((command, in_resp3))
         if (reply := replies.get()) is None:
             raise Stopped
         return reply
 
-    def compute() -> None:
-        try:
-            events.put(machine.run(source, keys, arguments, seed, resp3))
-        except Exception as failure:
-            events.put(failure)
-
-    machine = Machine(ask)
-    thread = threading.Thread(target=compute, name="lua", daemon=True)
+    machine = Machine(ask, version)
+    thread = _Thread(lambda: machine.run(script, keys, arguments, seed, resp3))
     thread.start()
     try:
-        pause_at = time.monotonic() + _SLICE
-        while True:
-            if (left := pause_at - time.monotonic()) <= 0:
-                yield _PAUSE
-                pause_at = time.monotonic() + _SLICE
-                continue
-            try:
-                event = events.get(timeout=left)
-            except Empty:
-                continue
-            if isinstance(event, bytes):
-                return event
-            if isinstance(event, Exception):
-                raise event
+        while not isinstance(event := (yield from thread.next_event()), bytes):
             replies.put((yield from call(*event)))
+        return event
     except BaseException:
         machine.stopped = True
         replies.put(None)

@@ -35,11 +35,14 @@ class _Limit(Exception):
 
 
 class Machine:
-    def __init__(self, call: Callable[[list[bytes], bool], bytes]) -> None:
+    def __init__(self, call: Callable[[list[bytes], bool], bytes], version: int) -> None:
         """`call` blocks until it has the reply, or raises Stopped."""
         self.stopped = False
         """Another thread may set it."""
         self._call = call
+        self._version = version
+        self._words: list[bytes] = []
+        """The first of a long command."""
         self._lua: Any = None
         self._failure: Exception | None = None
         self._reply: list[bytes] = []
@@ -47,7 +50,7 @@ class Machine:
 
     def run(
         self,
-        source: bytes,
+        script: compiler.Script,
         keys: Sequence[bytes],
         arguments: Sequence[bytes],
         seed: int,
@@ -55,16 +58,12 @@ class Machine:
     ) -> bytes:
         from lupa.lua51 import LuaMemoryError
 
-        try:
-            code = compiler.script(source)
-        except InputError as error:
-            return compiler.error_reply(error)
-        name = self._sha1(source)
+        code, name = script.code, script.name
         state = int.from_bytes(hashlib.sha1(b"%d" % seed).digest()[:6])
         inputs = code, name, _array(keys), _array(arguments), state, resp3, MAX_STEPS, MAX_COMMAND
         lua = self._lua = compiler.new_state(MAX_MEMORY)
         try:
-            limit = lua.execute(compiler.module(b"start"), self._serve, *inputs)
+            limit = lua.execute(self._module(b"start"), self._serve, *inputs)
         except LuaMemoryError:
             limit = b"memory"
         finally:
@@ -95,7 +94,15 @@ class Machine:
         return result
 
     def _command(self, resp3: bool, *arguments: bytes) -> bytes:
-        return self._call(list(arguments), resp3)
+        words, self._words = [*self._words, *arguments], []
+        return self._call(words, resp3)
+
+    def _begin_command(self, *words: bytes) -> bytes:
+        self._words += words
+        return b""
+
+    def _module(self, name: bytes) -> bytes:
+        return compiler.module(name, self._version)
 
     def _emit(self, part: bytes) -> bytes:
         self._size += len(part)
@@ -123,9 +130,10 @@ _SERVICES: Final[dict[bytes, Callable[..., bytes]]] = {
     b"compile": Machine._compile,
     b"emit": Machine._emit,
     b"log": Machine._write_log,
-    b"module": lambda _, name: compiler.module(name),
+    b"module": Machine._module,
     b"poll": lambda _: b"",
     b"sha1": Machine._sha1,
+    b"words": Machine._begin_command,
 }
 
 

@@ -9,14 +9,6 @@ _FLAGS: Final = {"no-writes", "allow-oom", "allow-stale", "no-cluster", "allow-c
 _MAX_LINE: Final = 4096
 
 
-def flags(source: bytes) -> frozenset[bytes] | None:
-    """The shebang's flags. None if there is no shebang, or one that `check` refuses."""
-    try:
-        return split(source)[0]
-    except InputError:
-        return None
-
-
 def split(source: bytes) -> tuple[frozenset[bytes] | None, bytes]:
     """The flags and the code, whose lines keep their numbers. Errors are Redis's, in Latin-1."""
     if not source.startswith(b"#!"):

@@ -35,11 +35,11 @@ return function(run, keys, arguments)
     error("Script attempted to access nonexistent global variable '" .. name .. "'")
   end})
 
-  -- Makes a function of guarded bytecode.
+  -- Makes a function of metered bytecode.
   function run.load(code)
     local chunk, problem = loadstring(code)
     if not chunk then error(problem, 0) end
-    for i, guard in ipairs(meter.guards) do debug.setupvalue(chunk, i, guard) end
+    for i, tally in ipairs(meter.counts) do debug.setupvalue(chunk, i, tally) end
     return setfenv(chunk, view)
   end
   return run.load

@@ -48,6 +48,9 @@ return function(run)
     errors.expect("table", list, 1, "unpack")
     first, last = errors.integer(first, 2, "unpack", 1), errors.integer(last, 3, "unpack", #list)
     if first > last then return end
+    -- Since version 2, when the limit of Lua's own function no longer came first.
+    if last - first == 7999 then error("too many results to unpack") end
+    -- End.
     if last - first >= 8000 or first < -2 ^ 31 or last >= 2 ^ 31 then
       error("too many results to unpack")
     end

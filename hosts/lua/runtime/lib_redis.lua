@@ -41,6 +41,14 @@ return function(run)
     local words, refusal = words_of(...)
     if not words then return refusal, true end
     charge(COMMAND)
+    -- Since version 2: Python takes fewer than 8,000 arguments at once.
+    while #words > 4000 do
+      meter.ask("words", unpack(words, 1, 4000))
+      local rest = {}
+      for i = 4001, #words do rest[i - 4000] = words[i] end
+      words = rest
+    end
+    -- End.
     local reply = meter.ask("command", run.resp3, unpack(words))
     charge(#reply / 2)
     return decode(reply), string.sub(reply, 1, 1) == "-"

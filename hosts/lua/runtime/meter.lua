@@ -52,7 +52,7 @@ function meter.caught(ok, ...)
   return ok, ...
 end
 
--- The guards, whose calls guards.py adds to a script.
+-- The counters, whose calls metering.py adds to a script.
 
 function meter.compare(a, b)
   if type(a) == "string" and type(b) == "string" then charge((#a < #b and #a or #b) / 32) end
@@ -83,6 +83,6 @@ function meter.spread(...)
   charge(select("#", ...))
 end
 
-meter.guards = {meter.compare, meter.parse, meter.join, meter.allocate, meter.key, meter.spread}
+meter.counts = {meter.compare, meter.parse, meter.join, meter.allocate, meter.key, meter.spread}
 
 return meter

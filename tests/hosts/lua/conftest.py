@@ -27,10 +27,13 @@ def finish(job):
             return end.value
 
 
-def evaluate(source, keys=(), arguments=(), call=None, seed=1, resp3=False):
-    source = source.encode("latin-1")
+def compiled(source):
+    return finish(lua.prepare(source.encode("latin-1")))
+
+
+def evaluate(source, keys=(), arguments=(), call=None, seed=1, resp3=False, version=2):
     call = call or answer(b"+OK\r\n")
-    return lua.check(source) or finish(lua.run(source, keys, arguments, call, seed, resp3))
+    return finish(lua.run(compiled(source), keys, arguments, call, seed, resp3, version))
 
 
 class Redis:

@@ -10,7 +10,7 @@ import pytest
 from harmonia.hosts import lua
 from harmonia.hosts.store.interface import StoreFailed
 from tests.conftest import wait_until
-from tests.hosts.lua.conftest import answer, evaluate, finish
+from tests.hosts.lua.conftest import answer, compiled, evaluate
 
 
 def lua_has_ended():
@@ -20,7 +20,7 @@ def lua_has_ended():
 @pytest.mark.parametrize("body", ["", "redis.call('ping')"])
 def test_a_long_script_pauses_and_closing_ends_it(monkeypatch, body):
     monkeypatch.setattr(lua.machine, "MAX_STEPS", 1 << 50)
-    job = lua.run(f"while true do {body} end".encode(), [], [], answer(b":1\r\n"), 1, False)
+    job = lua.run(compiled(f"while true do {body} end"), [], [], answer(b":1\r\n"), 1, False)
     assert [next(job) for _ in range(3)] == [-math.inf] * 3
     job.close()
     wait_until(lua_has_ended)
@@ -34,7 +34,7 @@ def test_commands_run_on_the_callers_thread_and_may_wait():
         yield 0.25
         return b":1\r\n"
 
-    source = b"redis.call('a', 1) redis.setresp(3) redis.call('b')"
+    source = compiled("redis.call('a', 1) redis.setresp(3) redis.call('b')")
     waits = list(lua.run(source, [], [], call, 1, False))
     here = threading.current_thread()
     assert seen == [([b"a", b"1"], False, here), ([b"b"], True, here)]
@@ -55,8 +55,9 @@ def test_a_script_cannot_catch_a_failure_of_the_store():
     assert seen == [[b"a"]]
 
 
-def test_an_unchecked_script_gets_the_error_of_check():
-    assert finish(lua.run(b"(", [], [], answer(b""), 1, False)) == lua.check(b"(")
+def test_a_script_that_does_not_compile_gets_its_error_in_place_of_a_run():
+    assert evaluate("(") == compiled("(").error
+    assert b"Error compiling" in evaluate("(")
 
 
 def test_lupa_is_not_imported_before_a_script():

@@ -4,8 +4,7 @@ import random
 
 import pytest
 
-from harmonia.hosts import lua
-from tests.hosts.lua.conftest import evaluate
+from tests.hosts.lua.conftest import compiled, evaluate
 
 REPLIES = r"""
 return
@@ -251,6 +250,6 @@ def test_a_long_constructor_keeps_its_operands():
 
 
 def test_flags():
-    assert lua.flags(b"return 1") is None
-    assert lua.flags(b"#!lua\nreturn 1") == frozenset()
-    assert lua.flags(b"#!lua flags=no-writes,allow-oom\n") == {b"no-writes", b"allow-oom"}
+    assert compiled("return 1").flags is None
+    assert compiled("#!lua\nreturn 1").flags == frozenset()
+    assert compiled("#!lua flags=no-writes,allow-oom\n").flags == {b"no-writes", b"allow-oom"}

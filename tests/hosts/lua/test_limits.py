@@ -2,7 +2,7 @@
 
 import pytest
 
-from harmonia.hosts.lua import compiler, machine
+from harmonia.hosts.lua import compiler, job, machine
 from harmonia.hosts.lua.machine import OUT_OF_MEMORY, OUT_OF_STEPS
 from harmonia.hosts.store.interface import OVER_LIMIT
 from harmonia.hosts.store.resp import bulk
@@ -119,4 +119,5 @@ def test_the_cache_of_compiled_scripts(monkeypatch):
     monkeypatch.setattr(compiler, "MAX_CACHED", 5000)
     for number in range(30):
         assert evaluate(f"return {number}") == b":%d\r\n" % number
-    assert 0 < sum(len(source) + len(code) for source, code in compiler._cache.items()) <= 5000
+    kept = job._compiled._scripts
+    assert 0 < sum(len(source) + len(script.code) for source, script in kept.items()) <= 5000

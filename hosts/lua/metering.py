@@ -1,11 +1,12 @@
-"""Adds calls of the guards in runtime/meter.lua to Lua 5.1 bytecode.
+"""Adds calls of the counters in runtime/meter.lua to Lua 5.1 bytecode.
 
 Counting instructions is not enough. One instruction can copy, compare or parse megabytes, and one
-can hash a table by its address. So every function gets the guards as more upvalues, and calls
+can hash a table by its address. So every function gets the counters as more upvalues, and calls
 one beside each such instruction, in registers above its own. Lua verifies the result on loading.
 """
 
 import struct
+import time
 from collections.abc import Sequence
 from typing import Final
 
@@ -20,22 +21,32 @@ _NO_JUMP: Final = (1 << 17) - 1
 _MAX_REGISTERS: Final = 250
 _HEADER: Final = 12
 _BOOLEAN, _NUMBER, _STRING = 1, 3, 4
-_COMPARE, _PARSE, _JOIN, _ALLOCATE, _KEY, _SPREAD = _GUARDS = range(6)
+_COMPARE, _PARSE, _JOIN, _ALLOCATE, _KEY, _SPREAD = _COUNTERS = range(6)
+_BREATH: Final = 256
 _TOO_LARGE: Final = "a function of the script is too large to count its steps"
 
 
-def add_guards(dump: bytes) -> bytes:
-    """The main function's upvalues must then be set to the guards."""
+def add_metering(dump: bytes) -> bytes:
+    """The main function's upvalues must then be set to the counters."""
     reader = _Reader(dump)
     return reader.take(_HEADER) + _function(reader)[0]
+
+
+def _share(count: int) -> None:
+    """Let go of the GIL now and then. Or the main thread waits 5 ms after each system call."""
+    if count % _BREATH == _BREATH - 1:
+        time.sleep(0)
 
 
 class _Reader:
     def __init__(self, data: bytes) -> None:
         self.data = data
         self.at = 0
+        self._pieces = 0
 
     def take(self, size: int) -> bytes:
+        self._pieces += 1
+        _share(self._pieces)
         self.at += size
         return self.data[self.at - size : self.at]
 
@@ -56,7 +67,7 @@ def _words(*words: int) -> bytes:
 
 
 def _function(reader: _Reader) -> tuple[bytes, int]:
-    """The next function with its guards, and the number of upvalues that it had."""
+    """The next function with its counters, and the number of upvalues that it had."""
     origin = reader.string() + reader.take(8)
     upvalues, parameters, vararg, registers = reader.take(4)
     code = reader.words()
@@ -83,10 +94,10 @@ def _function(reader: _Reader) -> tuple[bytes, int]:
         for _ in range(reader.count())
     ]
     names = [reader.string() for _ in range(reader.count())]
-    names += [struct.pack("N2s", 2, b"?")] * len(_GUARDS)
+    names += [struct.pack("N2s", 2, b"?")] * len(_COUNTERS)
     parts = [
         origin,
-        bytes([upvalues + len(_GUARDS), parameters, vararg, registers + 3]),
+        bytes([upvalues + len(_COUNTERS), parameters, vararg, registers + 3]),
         _words(len(new_code), *new_code),
         constants,
     ]
@@ -101,8 +112,8 @@ def _instruction(op: int, a: int, b: int, c: int = 0) -> int:
 
 
 class _Rewriter:
-    def __init__(self, first_guard: int, free_register: int, is_string: list[bool]) -> None:
-        self._first_guard = first_guard
+    def __init__(self, first_counter: int, free_register: int, is_string: list[bool]) -> None:
+        self._first_counter = first_counter
         self._free = free_register
         self._is_string = is_string
 
@@ -112,10 +123,11 @@ class _Rewriter:
         moved: list[int] = []
         jumps = []
         while (at := len(moved)) < len(code):
+            _share(at)
             word = code[at]
             op = word & 63
             moved.append(len(new))
-            new += self._guarded(word)
+            new += self._metered(word)
             if op in (_JMP, _FORLOOP, _FORPREP):
                 jumps.append((len(new) - 1, at + 1 + (word >> 14) - _NO_JUMP))
             # The words after these two are their operands.
@@ -125,7 +137,7 @@ class _Rewriter:
                 moved.append(len(new))
                 new.append(operand)
             if op == _CLOSURE:
-                new += [self._fetch(guard, 0) for guard in _GUARDS]
+                new += [self._fetch(counter, 0) for counter in _COUNTERS]
         moved.append(len(new))
         for at, target in jumps:
             distance = moved[target] - at - 1
@@ -134,7 +146,7 @@ class _Rewriter:
             new[at] = new[at] & 0x3FFF | (distance + _NO_JUMP) << 14
         return new, moved
 
-    def _guarded(self, word: int) -> list[int]:
+    def _metered(self, word: int) -> list[int]:
         op, a, c, b = word & 63, (word >> 6) & 255, (word >> 14) & 511, word >> 23
         if op == _SETTABLE and b < _CONSTANT:
             return [*self._call(_KEY, b), word]
@@ -161,11 +173,11 @@ class _Rewriter:
     def _may_be_string(self, operand: int) -> bool:
         return operand < _CONSTANT or self._is_string[operand - _CONSTANT]
 
-    def _fetch(self, guard: int, register: int) -> int:
-        return _instruction(_GETUPVAL, register, self._first_guard + guard)
+    def _fetch(self, counter: int, register: int) -> int:
+        return _instruction(_GETUPVAL, register, self._first_counter + counter)
 
-    def _call(self, guard: int, *operands: int) -> list[int]:
-        code = [self._fetch(guard, self._free)]
+    def _call(self, counter: int, *operands: int) -> list[int]:
+        code = [self._fetch(counter, self._free)]
         for register, operand in enumerate(operands, self._free + 1):
             if operand < _CONSTANT:
                 code.append(_instruction(_MOVE, register, operand))
