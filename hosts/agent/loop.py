@@ -195,7 +195,7 @@ class _Agent:
                 " controller's state does. Give this replica its own data_dir, or an empty one"
             )
         self._replica.on_config(config, _clock())
-        if self._replica.on_recall().config is config:
+        if self._replica.config is config:
             self._wanted_roster = config.roster or self._roster
 
     def _on_bulk(self, stream: Stream, frame: bytes) -> None:

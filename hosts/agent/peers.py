@@ -6,6 +6,7 @@ Both go through the network of the active switch. Probes share the UDP socket.
 import contextlib
 import functools
 import logging
+import math
 import socket
 from collections.abc import Callable
 from typing import Final
@@ -17,7 +18,7 @@ from harmonia.hosts.agent.streams import Listener, Poller, Stream
 from harmonia.hosts.protocols.log import MAX_BYTES
 from harmonia.hosts.replica.effects import Effects
 from harmonia.hosts.replica.machine import Replica
-from harmonia.hosts.replica.peers.peer_state import Envelope
+from harmonia.hosts.replica.peers.standing import Envelope
 from harmonia.messages import Malformed, Message, pack, unpack
 from harmonia.wire import PEER_PORT, REQUEST_PORT
 
@@ -25,6 +26,7 @@ MAX_FRAME: Final = 2 * MAX_BYTES
 """A view change carries a whole uncommitted log."""
 _BURST: Final = 256
 _MAX_BEAT: Final = 2048
+_WARN_EVERY: Final = 10.0
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +47,7 @@ class Peers:
         self._clock = clock
         self._largest = max(cluster.datagram, _MAX_BEAT)
         self._name = name
+        self._next_warning = -math.inf
         self._udp: list[socket.socket] = []
         self._listeners: list[Listener] = []
         self._streams: dict[int, tuple[int, Stream]] = {}
@@ -93,7 +96,9 @@ class Peers:
             if not isinstance(envelope, Envelope) or not 0 <= envelope.sender < len(self._ips):
                 raise Malformed("no envelope from a replica of this group")
         except ValueError as error:
-            logger.debug("dropped what came to the peer port: %s", error)
+            if self._clock() >= self._next_warning:
+                self._next_warning = self._clock() + _WARN_EVERY
+                logger.warning("dropped what came to the peer port: %s", error)
         else:
             self._replica.on_peer(envelope, message, self._clock())
 
@@ -114,7 +119,7 @@ class Peers:
             self._udp[switch].sendto(data, address)
 
     def _send_frame(self, peer: int, envelope: Envelope, message: Message) -> None:
-        switch = self._replica.host.switch
+        switch = self._replica.standing.switch
         if not self._knows(peer, switch):
             return
         used, stream = self._streams.get(peer, (switch, None))

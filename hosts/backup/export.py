@@ -18,8 +18,8 @@ from harmonia.hosts.client import requests
 from harmonia.hosts.client.blocking import Client
 from harmonia.hosts.client.calls import BULK_WAIT, Bulk
 from harmonia.hosts.keyspace.deadlines import SHIFT
-from harmonia.hosts.replica.peers.snapshot import NO_SNAPSHOT, Chunk
-from harmonia.hosts.replica.peers.transfer import BACKUP
+from harmonia.hosts.replica.apply.snapshot import NO_SNAPSHOT
+from harmonia.hosts.replica.peers.transfer import BACKUP, Chunk
 from harmonia.hosts.store.context import DATABASES
 from harmonia.hosts.store.server import temporary_disk
 from harmonia.messages import unpack

@@ -22,12 +22,18 @@ class Host(typing.Protocol):
     """What a protocol may use. Write order, guards, leases and the client table are behind it."""
 
     me: int
-    size: int
-    """Replicas in the cluster file's group, whether or not they are members."""
     timing: Timing
-    now: float
     log: Log
-    epoch: int
+
+    @property
+    def size(self) -> int:
+        """Replicas in the cluster file's group, whether or not they are members."""
+
+    @property
+    def now(self) -> float: ...
+
+    @property
+    def epoch(self) -> int: ...
 
     @property
     def incarnations(self) -> Sequence[int]:

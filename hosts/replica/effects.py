@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from harmonia.control import Report
-from harmonia.hosts.replica.peers.peer_state import Outgoing
+from harmonia.hosts.replica.peers.standing import Outgoing
 
 
 @dataclass(slots=True)

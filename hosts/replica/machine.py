@@ -1,4 +1,9 @@
-"""One replica as a state machine: packets, messages and the time go in, and effects come out."""
+"""One replica as a state machine: packets, messages and the time go in, and effects come out.
+
+It opens no socket or file, and reads no clock. Its one other contact with the world is through the
+`Store` and the `Disk` that it is given. A step waits for the store for one short turn at most, and
+never for the disk's syncs.
+"""
 
 import itertools
 import math
@@ -6,22 +11,19 @@ from collections import Counter, deque
 from typing import Final
 
 from harmonia.cluster import Cluster
-from harmonia.control import Config, DiskReport, LinkReport, ReadReport, Recollection, Report
+from harmonia.control import Config, Recollection
 from harmonia.hosts.disk.interface import Disk
 from harmonia.hosts.protocols import PROTOCOLS
 from harmonia.hosts.protocols.interface import Protocol
-from harmonia.hosts.replica.apply.ticker import Ticker, is_tick
-from harmonia.hosts.replica.durability.durability import Durability
+from harmonia.hosts.replica.apply.ticker import is_tick
+from harmonia.hosts.replica.condition import BLOCKED, FENCING, HUNG, SLOW, Condition, assess
 from harmonia.hosts.replica.effects import Effects
 from harmonia.hosts.replica.host import ReplicaHost
+from harmonia.hosts.replica.parts import Life, Parts
 from harmonia.hosts.replica.peers.lease import Beat, Term
-from harmonia.hosts.replica.peers.peer_state import Envelope
-from harmonia.hosts.replica.peers.prober import Prober
-from harmonia.hosts.replica.peers.snapshot import Chunk
-from harmonia.hosts.replica.peers.transfer import Entries, Fetch
-from harmonia.hosts.replica.requests.arrivals import Arrivals
-from harmonia.hosts.replica.requests.handler import RequestHandler
-from harmonia.hosts.replica.storage import Storage
+from harmonia.hosts.replica.peers.standing import Envelope, Standing
+from harmonia.hosts.replica.peers.transfer import Chunk, Entries, Fetch
+from harmonia.hosts.replica.report import Reporter
 from harmonia.hosts.store.interface import Store, StoreFailed
 from harmonia.messages import Message
 from harmonia.wire import Mode, Notice, Op
@@ -33,17 +35,13 @@ BUSY: Final = 8
 """A step with so many fast reads has no time to ask what has committed, and their stamps say."""
 _NONCE_STEP: Final = 1 << 40
 """More than the beats of any life, whose numbers count from its nonce."""
+_NO_CONFIG: Final = Config()
 
 
 class Replica:
     """Call the `on_…` methods for what arrives, and `flush` once `deadline` has come.
 
     The time given to `flush` must be taken after the packets were received.
-
-    While an older promise stands, the replica is frozen: its protocol hears nothing and says
-    nothing. That is how a new view or epoch waits out the leases of the old one. It is frozen too
-    until the controller has given it a group, and while its store can take no more. It beats all
-    the same, unless the store makes no progress.
     """
 
     def __init__(
@@ -60,303 +58,346 @@ class Replica:
         self._cluster = cluster
         self._group = group
         self._marks = Counter[str]() if marks is None else marks
-        self._handler = RequestHandler(store, me, group, len(cluster.groups), cluster.datagram)
-        self.storage = Storage(cluster, store, self._handler, self._marks, disk)
-        self._arrivals = Arrivals(self._handler)
-        self._prober = Prober(cluster, group)
-        self._ticker = Ticker(cluster, group, self.storage.keyspace)
-        self._failure = f"{disk.damage}; it copies the data afresh" if disk and disk.damage else ""
-        self._serial = 0
-        self._durability: Durability | None = None
-        if (journal := self.storage.journal) is not None:
-            self.storage.restore(me)
-            self._durability = Durability(self.storage, journal, cluster.checkpoint_bytes)
+        self.parts = Parts(cluster, group, me, store, disk, self._marks)
+        self._reporter = Reporter(group, self.parts, disk.damage if disk else "")
+        self._wall = -math.inf
         self._transition_to_new_life(me, nonce, now)
 
     def _transition_to_new_life(self, me: int, nonce: int, now: float) -> None:
-        self.host = ReplicaHost(
-            self._cluster, self._group, me, nonce, self.storage, self._handler, self._marks, now
-        )
+        cluster, durability = self._cluster, self.parts.durability
+        size = len(cluster.groups[self._group].replicas)
+        self.standing = Standing(cluster.timing, size, me, nonce, now)
+        self.life = Life(cluster, self.parts, self.standing, self._marks)
+        self.host = ReplicaHost(self.parts, self.life, self._marks)
         self.protocol: Protocol | None = None
-        stored = self.storage.journal.contents.hard.config if self.storage.journal else Config()
-        self._config = stored if stored.owner else None
+        self.condition = FENCING
+        """As it was last assessed."""
+        self.config = durability.config if durability and durability.config.owner else _NO_CONFIG
+        """The controller's last word."""
         self._inbox: deque[tuple[Envelope, Message]] = deque()
         self._wants_noop = False
-        self._reported: tuple[object, ...] = ()
         self._opened: Term | None = None
         self._next_tick = self._next_beat = -math.inf
-        self._was_frozen = True
         self._due = -math.inf
         """When the protocol next needs a step, if no packet comes."""
 
     @property
     def deadline(self) -> float:
-        if self._arrivals.waiting:
+        parts = self.parts
+        if parts.arrivals.waiting or (parts.durability and parts.durability.has_news):
             return -math.inf
-        return min(self._due, self.storage.deadline, self._ticker.due)
+        if parts.worker.idle:
+            return -math.inf if parts.upkeep.pending else min(self._due, parts.ticker.due)
+        return min(self._due, parts.worker.deadline, parts.ticker.due)
 
-    @property
-    def frozen(self) -> bool:
-        return not (self.protocol and self.host.fenced) or self.storage.blocked
+    # What arrives
 
     def on_packets(self, switch: int, packets: list[bytes]) -> None:
-        self._arrivals.add(switch, packets)
+        self.parts.arrivals.add(switch, packets)
 
     def on_bulk(self, packet: bytes) -> bytes:
-        return self._handler.on_bulk(packet)
+        return self.parts.handler.on_bulk(packet)
 
     def on_backup(self, fetch: Fetch, now: float) -> Chunk | None:
-        self.host.now, self._due = now, -math.inf
-        serves = not self.frozen and self.protocol and self.protocol.ready and self.host.leased
-        return self.host.on_backup(fetch) if serves else None
+        self.standing.advance(now)
+        self._due = -math.inf
+        return self.life.donor.on_backup(fetch) if self._may_read(self._assess()) else None
 
     def on_switches(self, count: int) -> None:
         """The cluster file has so many schedulers now."""
-        self._prober.resize(count)
+        self.parts.prober.resize(count)
 
     def on_probe(self, switch: int, packet: bytes, now: float) -> None:
         if len(packet) < HEADER_SIZE or packet[OP] != Op.PROBE:
             return
-        if self._prober.on_answer(switch, packet, self.host.epoch, now):
+        if self.parts.prober.on_answer(switch, packet, self.standing.epoch, now):
             self._wants_noop, self._due = True, -math.inf
 
     def on_verify(self, number: int) -> None:
         if self.protocol is not None and self.protocol.leads:
-            self.storage.on_verify(number)
+            self.parts.upkeep.on_verify(number)
             self._due = -math.inf
 
     def on_recall(self) -> Recollection:
-        return Recollection(self._group, self.host.me, self._config or Config())
+        return Recollection(self._group, self.standing.me, self.config)
 
     def is_foreign(self, config: Config) -> bool:
         """Whether this is the controller's answer to a replica with another cluster's disk."""
-        stranger = self._config is not None and config.owner != self._config.owner
-        return stranger and config.nonce == self.host.nonce and not config.incarnation
+        stranger = self.config is not _NO_CONFIG and config.owner != self.config.owner
+        return stranger and config.nonce == self.standing.nonce and not config.incarnation
 
     def on_config(self, config: Config, now: float) -> None:
-        host, known = self.host, self._config
-        host.now, self._due = now, -math.inf
-        if config.nonce != host.nonce:
+        standing, known = self.standing, self.config
+        standing.advance(now)
+        self._due = -math.inf
+        if config.nonce != standing.nonce or config.generation < standing.generation:
             return
-        if known is not None and (config.owner != known.owner or config.revision < known.revision):
+        first = known is _NO_CONFIG
+        if not first and (config.owner != known.owner or config.revision < known.revision):
             return
-        if config.generation < host.generation:
-            return
-        # A bare incarnation must not replace what the disk remembers.
-        self._config = config if config.generation or known is None else known
-        if not host.incarnations[host.me]:
-            host.learn_incarnation(host.me, config.incarnation)
+        if config.generation or first:  # A bare incarnation must not replace what the disk has.
+            self.config = config
+        if not standing.incarnations[standing.me]:
+            standing.learn_incarnation(standing.me, config.incarnation)
         if config.generation == 0:
             return
-        host.grow(config.size)
-        host.enter_epoch(config.epoch, config.switch)
-        kind = PROTOCOLS[self._cluster.groups[self._group].protocol]
-        durability = self._durability
-        if not host.generation and durability and durability.resume(host, config.generation):
-            assert self.storage.journal is not None
-            found, self.protocol = self.storage.journal.disk.found, kind(host)
-            self.protocol.resume(found.hard.protocol, found.matched)
-        elif config.generation > host.generation:
-            founder = (host.me, host.incarnations[host.me]) in config.members
-            host.begin_generation(config.generation, seed=founder and config.seed == host.me)
-            self._inbox.clear()
-            self.protocol = kind(host)
+        standing.grow(config.size)
+        standing.enter_epoch(config.epoch, config.switch)
+        if config.generation > standing.generation:
+            self._transition_to_generation(config)
         assert self.protocol is not None
         self.protocol.on_config(config)
 
+    def _transition_to_generation(self, config: Config) -> None:
+        """Go on from the disk if it has this generation's log, and else begin the generation."""
+        standing, data, durability = self.standing, self.parts.data, self.parts.durability
+        found = durability.resume(standing) if durability and not standing.generation else None
+        resumed = found if found and found.hard.generation == config.generation else None
+        if found and not resumed:
+            data.set_aside(found.hard.generation, found.hard.view)
+        if not resumed:
+            founder = (standing.me, standing.incarnations[standing.me]) in config.members
+            if founder and config.seed == standing.me:
+                data.become_seed()
+            else:
+                self.host.wipe()
+        standing.enter_generation(config.generation)
+        self.life.stop_transfers()
+        self._inbox.clear()
+        self.protocol = PROTOCOLS[self._cluster.groups[self._group].protocol](self.host)
+        if resumed:
+            self.protocol.resume(resumed.hard.protocol, resumed.matched)
+
     def on_peer(self, envelope: Envelope, message: Message, now: float) -> None:
-        host = self.host
-        if self.protocol is None or not host.is_current(envelope):
+        standing = self.standing
+        if self.protocol is None or not standing.is_current(envelope):
             return
-        host.now = now
-        host.learn_incarnation(envelope.sender, envelope.incarnation)
-        host.enter_epoch(envelope.epoch, envelope.switch)
-        if envelope.view > host.term.view:
+        standing.on_envelope(envelope, now)
+        if envelope.view > standing.lease.term.view:
             self.protocol.on_later_view(envelope.view)
-        if isinstance(message, Beat):
-            if not host.on_beat(envelope, message) and not self._was_frozen:
+        if type(message) is Beat:
+            if not self.life.heartbeat.on_beat(envelope, message) and not self.condition.frozen:
                 return  # A routine beat, which is most of what an idle replica hears.
-        elif len(self._inbox) < MAX_DEFERRED or not self.frozen:
+        elif len(self._inbox) < MAX_DEFERRED or not self._assess().frozen:
             self._inbox.append((envelope, message))
         self._due = -math.inf
 
+    # A step
+
     def flush(self, now: float, wall: float) -> Effects:
         """`wall` is in seconds since 1970. Only the deadlines of keys depend on it."""
-        effects = Effects([], [], [], [])
-        self.host.now = now
-        self.host.clock.own = wall
+        effects, parts = Effects([], [], [], []), self.parts
+        self.standing.advance(now)
+        self._wall = wall
         try:
             self._step(effects, now)
         except StoreFailed as failure:
             self._on_store_failure(failure, now)
-        if replies := self._handler.take_packets():
-            effects.packets.append((self.host.switch, replies))
-        if self._durability and self._durability.commit_output(effects, self.host.exposed, now):
+        if replies := parts.handler.take_packets():
+            effects.packets.append((self.standing.switch, replies))
+        durability = parts.durability
+        if durability and durability.commit_output(effects, self.life.order.exposed, now):
             self._due = -math.inf
         return effects
 
     def _on_store_failure(self, failure: StoreFailed, now: float) -> None:
         """To the group this is a restart, after which the replica copies the data afresh."""
-        host = self.host
-        host.mark("store failed")
-        self._failure = f"{failure}; it copies the data afresh"
-        self.storage.abandon(host.generation, host.term.view)
-        host.stop_transfers()
-        self._transition_to_new_life(host.me, host.nonce + _NONCE_STEP, now)
+        standing = self.standing
+        self._marks["store failed"] += 1
+        self._reporter.on_failure(str(failure))
+        self.parts.data.abandon(standing.generation, standing.term.view)
+        self.life.stop_transfers()
+        self._transition_to_new_life(standing.me, standing.nonce + _NONCE_STEP, now)
 
     def _step(self, effects: Effects, now: float) -> None:
-        host, storage = self.host, self.storage
-        free = storage.resume(now)
+        parts, gate, worker = self.parts, self.life.gate, self.parts.worker
+        if worker.overran:
+            worker.run(now)
+        has_turn = not worker.working
         if beat := now >= self._next_beat:
-            self._next_beat = now + host.timing.beat
-            storage.on_beat(now, host.least_memory(storage.max_memory))
-        delayed = (storage.slow or host.peer_is_slow) and not storage.hung and host.leased
-        self._handler.delayed = delayed
+            self._on_beat_time(now)
 
-        self._deliver_messages()
-        fast, bound, writes, reads = self._arrivals.take(host.epoch, effects.packets)
-        if delayed:
-            sequenced = [read for read in reads if read[MODE] & Mode.SEQUENCED]
-            self._handler.notify(writes + sequenced, Notice.RUNNING)
-        frozen = self.frozen
-        self._ticker.observe(host, host.leased and not (frozen or storage.slow))
-        self._hand_over(writes, reads, frozen)
+        condition = self._deliver_messages()
+        fast, bound, writes, reads = parts.arrivals.take(self.standing.epoch, effects.packets)
+        serving = condition.at_ease and self.standing.leased
+        parts.ticker.observe(now, self.standing.lease.term, serving, self._time_of_day)
+        if writes or reads:
+            self._hand_over(writes, reads, condition)
+
         # Reads that need no waiting change nothing, so the protocol has nothing to do.
-        calm = now < self._due and not (self._was_frozen or writes or storage.slow)
-        calm = calm and host.reads_to_serve == len(reads)
-        if not (calm or frozen):
-            self._run_protocol(now)
-            frozen = self.frozen
-        if fast or bound or host.reads_to_serve or host.reads_wait:
-            protocol = self.protocol
-            ready = not frozen and protocol is not None and protocol.ready
-            host.serve_reads(fast, bound, ready, protocol.horizon if protocol else math.inf)
-        if free:
-            storage.run(now)
-        if storage.worker.awaits_commit and self.protocol and not frozen:
-            self.protocol.hurry()
-        if host.reads_wait:
-            host.release_reads()
-            if self.protocol and not frozen and len(fast) < BUSY and host.awaits_commit:
-                self.protocol.hurry()
-        if not frozen:
-            self._release(effects)
-        if self._durability and not calm:
-            self._durability.save(host, self.protocol, self._config or Config(), beat)
-        if not calm:
-            self._beat(effects, beat)
-            self._schedule(now, frozen or self.frozen)
+        only_reads = now < self._due and not (writes or worker.slow)
+        only_reads = only_reads and len(gate.normal) == len(reads)
+        if not (only_reads or condition.frozen):
+            condition = self._run_protocol(now)
+        if fast or bound or gate.normal or gate.waiting:
+            self._check_reads(fast, bound, condition)
+        if has_turn:
+            parts.upkeep.advance()
+            worker.run(now)
+        if gate.waiting or worker.overran:
+            self._end_waits(condition, crowded=len(fast) >= BUSY)
+        if not condition.frozen:
+            self._speak(effects, now)
+        if not only_reads:
+            self._conclude(effects, now, beat, condition)
 
-    def _deliver_messages(self) -> None:
+    def _assess(self) -> Condition:
+        """Find the condition, and act on a change of it."""
+        parts, standing, worker = self.parts, self.standing, self.parts.worker
+        condition = assess(
+            worker.hung or bool(parts.durability and parts.durability.failure),
+            parts.executor.loads > 0,
+            worker.working and parts.executor.overloaded,
+            self.protocol is not None and standing.lease.fenced(standing.now),
+            worker.slow,
+            standing.now < self.life.heartbeat.slow_until,
+        )
+        before, self.condition = self.condition, condition
+        if condition is not before:
+            self._marks[f"condition: {condition.name}"] += 1
+            if before.frozen:
+                self._due = -math.inf
+            if condition.busy and not before.busy:
+                parts.reader.reassure()
+        parts.handler.delayed = condition.patient and standing.leased
+        return condition
+
+    def _may_read(self, condition: Condition) -> bool:
         protocol = self.protocol
-        while self._inbox and protocol and not self.frozen:
+        ready = protocol is not None and protocol.ready
+        return ready and not condition.frozen and self.standing.leased
+
+    def _time_of_day(self) -> int:
+        return self.life.heartbeat.time_of_day(self._wall)
+
+    def _on_beat_time(self, now: float) -> None:
+        parts = self.parts
+        self._next_beat = now + self._cluster.timing.beat
+        parts.handler.tick(now)
+        limit = self.life.heartbeat.least_memory(parts.upkeep.max_memory)
+        parts.upkeep.on_beat(limit, in_use=parts.data.kept is None)
+        parts.worker.check_progress()
+        if parts.durability:
+            parts.durability.check_progress(now)
+        if self._assess().busy:
+            parts.reader.reassure()
+
+    def _deliver_messages(self) -> Condition:
+        protocol, life = self.protocol, self.life
+        while not (condition := self._assess()).frozen and self._inbox:
+            assert protocol is not None
             envelope, message = self._inbox.popleft()
             peer = envelope.sender
-            if not self.host.is_current(envelope):
+            if not self.standing.is_current(envelope):
                 continue
-            if not isinstance(message, Fetch | Entries | Chunk):
+            if not isinstance(message, (Fetch, Entries, Chunk)):
                 protocol.on_message(peer, envelope.view, message)
-            elif protocol.shares_with(peer, envelope.view):
-                self.host.on_transfer(peer, message, protocol.settled)
+            elif not protocol.shares_with(peer, envelope.view):
+                continue
+            elif isinstance(message, Fetch):
+                life.donor.on_fetch(peer, message, protocol.settled)
+            elif isinstance(message, Entries):
+                life.fetcher.on_entries(peer, message, protocol.settled)
+            else:
+                life.fetcher.on_chunk(peer, message, protocol.settled)
+        return condition
 
-    def _hand_over(self, writes: list[bytes], reads: list[bytes], frozen: bool) -> None:
-        if frozen or self.protocol is None:
-            self._handler.refuse(writes + reads)
+    def _hand_over(self, writes: list[bytes], reads: list[bytes], condition: Condition) -> None:
+        """Give the protocol the requests that are its to order or serve."""
+        handler, protocol = self.parts.handler, self.protocol
+        if handler.delayed:
+            sequenced = [read for read in reads if read[MODE] & Mode.SEQUENCED]
+            handler.notify(writes + sequenced, Notice.RUNNING)
+        if condition.frozen or protocol is None:
+            handler.refuse(writes + reads)
             return
-        if writes and self.storage.keyspace.overdue and self.protocol.leads:
+        if writes and self.parts.keyspace.overdue and protocol.leads:
             writes = self._hold_for_tick(writes)
         if writes:
-            self.protocol.on_writes(writes)
+            protocol.on_writes(writes)
         if reads:
-            self.protocol.on_reads(reads)
+            protocol.on_reads(reads)
 
     def _hold_for_tick(self, writes: list[bytes]) -> list[bytes]:
         """Refuse the clients' writes, and return the others."""
-        self.host.mark("writes held for a tick")
+        self._marks["writes held for a tick"] += 1
         passes = [write[OP] == Op.NOOP or is_tick(write) for write in writes]
-        self._handler.refuse(write for write, own in zip(writes, passes, strict=True) if not own)
+        self.parts.handler.refuse(w for w, own in zip(writes, passes, strict=True) if not own)
         return list(itertools.compress(writes, passes))
 
-    def _run_protocol(self, now: float) -> None:
+    def _run_protocol(self, now: float) -> Condition:
         assert self.protocol is not None
         if tick := now >= self._next_tick:
-            self._next_tick = now + self.host.timing.tick
+            self._next_tick = now + self._cluster.timing.tick
             self.protocol.tick()
         self.protocol.flush()
-        self.host.end_step(tick)
+        self.parts.executor.settle()
+        if tick:
+            self.life.donor.tick()
+        return self._assess()
 
-    def _release(self, effects: Effects) -> None:
-        """Let out what the protocol has said.
+    def _check_reads(self, fast: list[bytes], bound: list[bytes], condition: Condition) -> None:
+        parts, gate, executor = self.parts, self.life.gate, self.parts.executor
+        gate.begin(self.standing.lease.term, executor.guard, self.standing.now)
+        if condition.busy and self.standing.leased:
+            gate.turn_away(fast + bound)
+        elif self._may_read(condition):
+            assert self.protocol is not None
+            assert not gate.normal or executor.applied == parts.log.commit, "rule 5"
+            gate.serve(fast, bound, current=executor.applied >= self.protocol.horizon)
+        else:
+            gate.hand_back(fast + bound)
+
+    def _end_waits(self, condition: Condition, crowded: bool) -> None:
+        """Answer the reads that need wait no longer, and hurry the commit for all that still do."""
+        parts, gate = self.parts, self.life.gate
+        hurry = parts.worker.awaits_commit
+        if gate.waiting:
+            gate.begin(self.standing.lease.term, parts.executor.guard, self.standing.now)
+            gate.release()
+            unapplied = parts.executor.applied < parts.log.last
+            hurry = hurry or (not crowded and gate.awaits_commit(unapplied))
+        if hurry and self.protocol and not condition.frozen:
+            self.protocol.hurry()
+
+    def _speak(self, effects: Effects, now: float) -> None:
+        """Let out what the protocol has said, and what a leader has to put in the log.
 
         It goes before the replies. So a client's next read finds its key clean, and its next write
         finds the room that its last one made.
         """
-        host = self.host
         assert self.protocol is not None
-        effects.messages = host.take_messages()
-        packets = host.take_completion()
-        if self.protocol.leads:
-            wanted, self._opened = self._wants_noop or self._opened != host.term, host.term
-            if (directive := self.storage.take_directive(wanted)) is not None:
-                packets.append(self._prober.noop + directive.pack())
-        if (tick := self._ticker.tick(host, host.log.commit, self.protocol.leads)) is not None:
+        parts, standing, leads = self.parts, self.standing, self.protocol.leads
+        effects.messages = standing.take_messages()
+        packets = self.life.order.take_completion()
+        if leads:
+            term = standing.lease.term
+            wanted, self._opened = self._wants_noop or self._opened != term, term
+            if (directive := parts.upkeep.take_directive(wanted)) is not None:
+                packets.append(parts.prober.noop + directive.pack())
+        if (tick := parts.ticker.tick(now, standing.nonce, parts.log.commit, leads)) is not None:
             packets.append(tick)
         self._wants_noop = False
         if packets:
-            effects.packets.append((host.switch, packets))
+            effects.packets.append((standing.switch, packets))
 
-    def _schedule(self, now: float, frozen: bool) -> None:
-        self._due, self._was_frozen = self._next_beat, frozen
+    def _conclude(self, effects: Effects, now: float, beat: bool, spoke_in: Condition) -> None:
+        """Save what the step has changed, tell the others of it, and plan the next."""
+        parts, protocol = self.parts, self.protocol
+        condition = self._assess() if parts.worker.overran or spoke_in.frozen else spoke_in
+        if parts.durability:
+            parts.durability.save(self.standing, protocol, self.config, beat, condition.frozen)
+        if beat:
+            effects.probes = parts.prober.probes()
+        if condition is not HUNG:
+            slow, limit = condition is SLOW or condition is BLOCKED, parts.upkeep.max_memory
+            effects.beats = self.life.heartbeat.beats(beat, slow, limit, self._wall)
+        effects.report = self._reporter.report(self.life, protocol, self.config, beat)
+
+        frozen = condition.frozen or spoke_in.frozen
         if frozen and self._next_tick <= now:
-            self._next_tick = now + self.host.timing.tick
-        if self.protocol is not None and (frozen or not self.protocol.idle):
-            self._due = min(self._next_tick, self._next_beat)
-
-    def _beat(self, effects: Effects, due: bool) -> None:
-        host, storage, protocol = self.host, self.storage, self.protocol
-        if due:
-            effects.probes = self._prober.probes()
-        if not storage.hung:
-            slow = storage.slow and not storage.loading
-            effects.beats = host.beats(due, slow, storage.max_memory)
-        ready = protocol is not None and protocol.ready and host.fenced and not storage.loading
-        leads = protocol is not None and protocol.leads
-        if ready:
-            self._failure = ""
-        normal = -1 if protocol is None else protocol.normal_view
-        disk = DiskReport()
-        if self._durability:
-            confirmed = self._durability.confirms((ready, host.term.view, normal, host.generation))
-            ready, disk = ready and confirmed, self._durability.report(host, confirmed)
-        news = (ready, leads, host.term, self._config, normal, disk)
-        if due or news != self._reported:
-            self._reported = news
-            effects.report = self._report(ready, leads)._replace(normal_view=normal, disk=disk)
-
-    def _report(self, ready: bool, leads: bool) -> Report:
-        host, prober, config = self.host, self._prober, self._config or Config()
-        self._serial += 1
-        return Report(
-            group=self._group,
-            replica=host.me,
-            nonce=host.nonce,
-            incarnation=host.incarnations[host.me],
-            serial=self._serial,
-            owner=config.owner,
-            revision=config.revision,
-            generation=host.generation,
-            epoch=host.epoch,
-            view=host.term.view,
-            ready=ready,
-            leads=leads,
-            links=LinkReport(prober.reaches(host.now), prober.narrow(host.now), host.misses),
-            log=self.storage.log_report(),
-            reads=ReadReport(
-                served=self.storage.reads_served,
-                rejected=self._handler.rejected,
-                arrived=self._arrivals.arrived,
-                queued=self._arrivals.queued,
-            ),
-            registers=prober.registers,
-            store=host.store_report(self._failure),
-        )
+            self._next_tick = now + self._cluster.timing.tick
+        active = protocol is not None and (frozen or not protocol.idle)
+        self._due = min(self._next_tick, self._next_beat) if active else self._next_beat
+        if spoke_in.frozen and not condition.frozen:
+            self._due = now

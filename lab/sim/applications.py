@@ -152,4 +152,4 @@ class Applications(Workload):
             raise Violation("stall: an application's call never ends")
 
     def _none_overdue(self) -> bool:
-        return not any(node.replica.storage.keyspace.overdue for node in self._system.members)
+        return not any(node.replica.parts.keyspace.overdue for node in self._system.members)

@@ -16,7 +16,7 @@ class DiskFaults(StoreFaults):
         for node in self._system.replicas:
             if node.disk is not None:
                 node.disk.delay, node.disk.failing = 0.0, False
-                if node.replica.storage.journal and node.replica.storage.journal.failure:
+                if node.replica.parts.journal and node.replica.parts.journal.failure:
                     node.crash()  # As its operator is asked to.
         super().heal()
 

@@ -151,7 +151,7 @@ class Faults:
         node = self._replica()
         if node.alive and self._system.cluster.groups[0].elects:
             self._say("false suspicion", f"{node.name} leaves its view")
-            config = node.replica.on_recall().config._replace(unseat=node.replica.host.term.view)
+            config = node.replica.config._replace(unseat=node.replica.standing.term.view)
             self._world.after(0, node.deliver, node.on_config, config)
 
     def misroute(self) -> None:

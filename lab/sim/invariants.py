@@ -8,11 +8,10 @@ from typing import Final
 from harmonia.cluster import Group
 from harmonia.controlplane.store.state import GroupState
 from harmonia.hosts.protocols.interface import Protocol
-from harmonia.hosts.replica.host import ReplicaHost
+from harmonia.hosts.replica.parts import Parts
 from harmonia.hosts.replica.peers.lease import Beat, Lease, Term
-from harmonia.hosts.replica.reads.guard import Guard
+from harmonia.hosts.replica.peers.standing import Standing
 from harmonia.hosts.replica.requests.handler import VIEWS_ON_THE_WIRE
-from harmonia.hosts.replica.storage import Storage
 from harmonia.lab.sim.process import Process
 from harmonia.lab.sim.world import Moment, World
 from harmonia.wire import Op
@@ -25,7 +24,8 @@ _PLACE: Final = reader("replica", "order", "index").unpack_from
 class _Life:
     """A replica from one start to the next, as it was after its last step."""
 
-    host: ReplicaHost
+    standing: Standing
+    parts: Parts
     process: Process
     view_at_start: int
     """The latest that had a leader."""
@@ -37,12 +37,12 @@ class _Life:
     was_ready: bool = False
 
     def holds_lease_in(self, seconds: float) -> bool:
-        return self.process.alive and self.host.lease.held(self.process.clock_in(seconds))
+        return self.process.alive and self.standing.lease.held(self.process.clock_in(seconds))
 
     def would_be_free_in(self, seconds: float, but_for: int) -> bool:
         """Whether it could act by then in a new term, which all its peers but one have entered."""
-        lease: Lease = pickle.loads(pickle.dumps(self.host.lease))  # The quickest deep copy.
-        now, size = self.process.clock, self.host.size
+        lease: Lease = pickle.loads(pickle.dumps(self.standing.lease))  # The quickest deep copy.
+        now, size = self.process.clock, self.standing.size
         term = Term(lease.term.view, lease.term.epoch + 1)
         lease.enter(term, (), 1, now)
         for peer in set(range(size)) - {but_for}:
@@ -93,35 +93,35 @@ class Invariants:
         self._view_at_start[replica] = max(self._led, default=0)
 
     def after_step(
-        self, host: ReplicaHost, protocol: Protocol, process: Process, storage: Storage
+        self, standing: Standing, protocol: Protocol, process: Process, parts: Parts
     ) -> list[Moment]:
         """Check what the step changed, and return the moments that it brought.
 
         With a disk, a commit or a leader counts once it is synced, as none hears of it before.
         """
-        journal, commit = storage.journal, storage.safe
+        journal, commit = parts.journal, parts.archive.safe(parts.log.commit)
         synced = journal is None or journal.done >= journal.hard_ticket
-        me, log, term, moments = host.me, host.log, host.lease.term, []
-        if host.generation > 1:
+        me, log, term, moments = standing.me, parts.log, standing.lease.term, []
+        if standing.generation > 1:
             self._watching = False
         life = self._lives.get(me)
-        if life is None or life.host is not host:
-            life = self._lives[me] = _Life(host, process, self._view_at_start[me])
+        if life is None or life.standing is not standing:
+            life = self._lives[me] = _Life(standing, parts, process, self._view_at_start[me])
             moments.append(Moment.RESTART)
         if life.term and life.term.view < term.view and self._elects and not protocol.leads:
             self._check_undone(life)
         if term != life.term:
             life.term = term
             self._in_one_term = all(each.term == term for each in self._lives.values())
-            if me in host.lease.voters:
-                self._voters[term.view] = tuple(host.lease.voters)
+            if me in standing.lease.voters:
+                self._voters[term.view] = tuple(standing.lease.voters)
             moments.append(Moment.TERM)
         life.last = log.last
         if log.last > self._reached[term.view, me]:
             self._reached[term.view, me] = log.last
         if not life.was_ready and protocol.ready:
             life.was_ready = True
-            if not host.earlier_lives:
+            if not parts.data.earlier_lives:
                 self._check_return(life, term.view)
             moments.append(Moment.READY)
         if life.leads != term.view and protocol.leads and synced:
@@ -142,11 +142,12 @@ class Invariants:
             self._check_leases(term)
         return moments
 
-    def check_guard(self, host: ReplicaHost, guard: Guard) -> None:
+    def check_guard(self, me: int, parts: Parts) -> None:
         """At a replica that may read: each write applied ahead of its commit is known as such."""
-        for entry in host.log.between(host.log.commit, host.applied):
+        log, guard = parts.log, parts.executor.guard
+        for entry in log.between(log.commit, parts.executor.applied):
             if entry and entry[OP] == Op.WRITE and guard.sees(entry) < entry[STAMP]:
-                name = self._lives[host.me].process.name
+                name = self._lives[me].process.name
                 self._breach(f"{name}'s guard has forgotten a write that has not committed")
 
     def on_answer(self, reply: bytes) -> None:
@@ -185,7 +186,7 @@ class Invariants:
             self._breach(f"view {state.view} has no member that holds the data")
         for replica, incarnation, _ in synced:
             life = self._lives.get(replica)
-            if life is None or life.host.incarnations[replica] != incarnation:
+            if life is None or life.standing.incarnations[replica] != incarnation:
                 continue
             if life.last < self.commit:
                 self._breach(f"{life.process.name} counts as a copy without entry {self.commit}")
@@ -193,9 +194,9 @@ class Invariants:
     def _check_prefix(self, leader: int, view: int, index: int, spare: int) -> None:
         """An answer rests on the entries before it, so no majority may differ on those."""
         logs = {
-            replica: life.host.log
+            replica: life.parts.log
             for replica, life in self._lives.items()
-            if life.host.lease.term.view == view and replica in self._voters[view]
+            if life.standing.lease.term.view == view and replica in self._voters[view]
         }
         for at in range(self.commit + 1, index):
             held = {replica: log[at] for replica, log in logs.items() if log.base < at <= log.last}
@@ -217,7 +218,7 @@ class Invariants:
 
     def _check_new_leader(self, life: _Life, view: int) -> None:
         """A view has one leader, which holds all that earlier views committed."""
-        name, log = life.process.name, life.host.log
+        name, log = life.process.name, life.parts.log
         if view in self._led:
             self._breach(f"{name} is the second leader of view {view}")
         self._led.add(view)
@@ -228,7 +229,7 @@ class Invariants:
 
     def _check_commit(self, life: _Life, view: int, commit: int) -> None:
         """A committed entry is the same at all."""
-        name, log = life.process.name, life.host.log
+        name, log = life.process.name, life.parts.log
         if commit > self.commit:
             self.commit = self._commits[view] = commit
         for index in range(max(life.commit, log.base) + 1, commit + 1):
@@ -236,11 +237,11 @@ class Invariants:
                 self._breach(f"{name} committed an entry {index} that differs from another's")
             self._check_answer(index)
         life.commit = commit
-        self._known[life.host.me] = max(self._known[life.host.me], commit)
+        self._known[life.standing.me] = max(self._known[life.standing.me], commit)
 
     def _check_undone(self, life: _Life) -> None:
         """An elected view may drop any entry that has not committed, so none may stay applied."""
-        if life.host.applied > life.host.log.commit:
+        if life.parts.executor.applied > life.parts.log.commit:
             self._breach(f"{life.process.name} left its view with uncommitted entries applied")
 
     def _check_return(self, life: _Life, view: int) -> None:
@@ -251,12 +252,12 @@ class Invariants:
     def _check_leases(self, term: Term) -> None:
         """While a lease holds, so few of its voters are free in a later term that none commits."""
         for holder in self._lives.values():
-            if _later(term, holder.host.lease.term) and holder.holds_lease_in(0):
+            if _later(term, holder.standing.lease.term) and holder.holds_lease_in(0):
                 free = [
                     life
                     for life in self._other_voters(holder)
-                    if _later(life.host.lease.term, holder.host.lease.term)
-                    and life.host.lease.fenced(life.process.clock)
+                    if _later(life.standing.lease.term, holder.standing.lease.term)
+                    and life.standing.lease.fenced(life.process.clock)
                 ]
                 self._check_voters(holder, free, "outlasts")
 
@@ -268,7 +269,7 @@ class Invariants:
         holder = self._lives.get(replica)
         if holder is None or not holder.holds_lease_in(0):
             return
-        left, step = 0.0, holder.host.timing.lease
+        left, step = 0.0, holder.standing.timing.lease
         for _ in range(10):
             left += step * holder.holds_lease_in(left + step)
             step /= 2
@@ -277,11 +278,11 @@ class Invariants:
         self._check_voters(holder, free, "would outlast")
 
     def _other_voters(self, holder: _Life) -> list[_Life]:
-        lives = (self._lives.get(voter) for voter in holder.host.lease.voters)
+        lives = (self._lives.get(voter) for voter in holder.standing.lease.voters)
         return [life for life in lives if life and life is not holder and life.process.alive]
 
     def _check_voters(self, holder: _Life, free: list[_Life], verb: str) -> None:
-        voters = len(holder.host.lease.voters)
+        voters = len(holder.standing.lease.voters)
         if voters - len(free) < self._needed(voters):
             names = ", ".join(life.process.name for life in free)
             self._breach(f"{holder.process.name}'s lease {verb} the wait of {names}")

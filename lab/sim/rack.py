@@ -6,7 +6,7 @@ from typing import Any
 
 from harmonia.cluster import Cluster
 from harmonia.control import Config, Report
-from harmonia.hosts.replica.peers.peer_state import Envelope
+from harmonia.hosts.replica.peers.standing import Envelope
 from harmonia.lab.checker.history import Event
 from harmonia.lab.sim.invariants import Invariants
 from harmonia.lab.sim.network import Network

@@ -7,7 +7,7 @@ from harmonia.control import Config
 from harmonia.hosts.replica.effects import Effects
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.lease import Beat
-from harmonia.hosts.replica.peers.peer_state import Envelope
+from harmonia.hosts.replica.peers.standing import Envelope
 from harmonia.lab.sim.disk import SimDisk
 from harmonia.lab.sim.memory_store import MemoryStore
 from harmonia.lab.sim.process import Process
@@ -60,7 +60,7 @@ class ReplicaNode(Process):
     @property
     def replicated(self) -> tuple[object, ...]:
         """What all replicas must have alike at one log index."""
-        keyspace, redis = self.replica.storage.keyspace, self.store.databases[0]
+        keyspace, redis = self.replica.parts.keyspace, self.store.databases[0]
         versions = list(keyspace.watches.versions.items())
         return redis.strings, redis.deadlines, keyspace.deadlines.time, versions
 
@@ -91,14 +91,16 @@ class ReplicaNode(Process):
         self.wake_at(deadline)
 
     def _observe(self, effects: Effects) -> None:
-        host, protocol = self.replica.host, self.replica.protocol
+        replica, standing, parts = self.replica, self.replica.standing, self.replica.parts
+        protocol = replica.protocol
         if protocol is None:
             return
-        if len(host.lease.voters) == 1 and host.me in host.lease.voters:
+        if len(standing.lease.voters) == 1 and standing.me in standing.lease.voters:
             self.on_alone()
-        moments = self._rack.invariants.after_step(host, protocol, self, self.replica.storage)
-        if host.log.commit < host.applied <= host.log.last and host.leased and protocol.ready:
-            self._rack.invariants.check_guard(host, self.replica.storage.executor.guard)
+        moments = self._rack.invariants.after_step(standing, protocol, self, parts)
+        ahead = parts.log.commit < parts.executor.applied <= parts.log.last
+        if ahead and standing.leased and protocol.ready:
+            self._rack.invariants.check_guard(standing.me, parts)
         if effects.beats:
             moments.append(Moment.BEAT)
         for moment in moments:
@@ -121,7 +123,7 @@ class ReplicaNode(Process):
                 if network.filters and network.filters_out(name, node.name, message):
                     continue
                 network.carry_through(
-                    self.replica.host.switch,
+                    self.replica.standing.switch,
                     name,
                     node.name,
                     node.deliver,

@@ -166,7 +166,7 @@ def _settles(system: System, limit: float) -> bool:
         if any(client.busy for client in system.clients) or not system.healthy():
             return False
         # An entry counts as applied once it is queued, and a slow store may not have run it yet.
-        if not all(node.replica.storage.worker.idle for node in system.members):
+        if not all(node.replica.parts.worker.idle for node in system.members):
             return False
         return len({node.replica.host.applied for node in system.members}) == 1
 

@@ -87,13 +87,13 @@ class System(Rack):
 
         def holds(node: ReplicaNode) -> bool:
             host = node.replica.host
-            view, lives = host.term.view, [host.incarnations[host.me]]
+            view, lives = node.replica.standing.term.view, [host.incarnations[host.me]]
             if node.disk is not None:
                 hard = node.disk.contents.hard
-                if not hard.since or hard.kept or (node.alive and node.replica.storage.kept):
+                if not hard.since or hard.kept or (node.alive and node.replica.parts.data.kept):
                     return False
                 view, lives = hard.view, list(range(hard.since, hard.incarnations[host.me] + 1))
-                if node.alive and not node.replica.storage.earlier_lives:
+                if node.alive and not node.replica.parts.data.earlier_lives:
                     lives = [life for life in lives if life == host.incarnations[host.me]]
             elif not node.alive:
                 return False

@@ -30,9 +30,9 @@ DURABLE = [
     ),
     Mutant(
         "a restart forgets the entries that may not have committed",
-        "hosts/replica/storage.py",
-        "self.log.append(entries)\n        self.log.saved = found.last",
-        "pass\n        self.log.saved = applied",
+        "hosts/replica/apply/data.py",
+        "log.append(entries)",
+        "pass",
     ),
     Mutant(
         "a leader that restarts begins its view again",

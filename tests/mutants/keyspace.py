@@ -5,7 +5,7 @@ from tests.mutants.mutant import Mutant
 SPACE = "hosts/keyspace/keyspace.py"
 WATCHES = "hosts/keyspace/watches.py"
 DEADLINES = "hosts/keyspace/deadlines.py"
-CLOCK = "hosts/replica/apply/clock.py"
+CLOCK = "hosts/replica/peers/clock.py"
 TICKER = "hosts/replica/apply/ticker.py"
 SCENES = "sim/test_deadlines.py::"
 

@@ -11,16 +11,16 @@ from harmonia.hosts.keyspace.keyspace import Keyspace
 from harmonia.hosts.protocols.managed import Managed
 from harmonia.hosts.protocols.quorum import Quorum
 from harmonia.hosts.replica.apply.client_table import ClientTable, Verdict
+from harmonia.hosts.replica.apply.data import HeldData
 from harmonia.hosts.replica.apply.executor import Executor
 from harmonia.hosts.replica.apply.speculation import Speculation
 from harmonia.hosts.replica.apply.state import ReplicatedState
 from harmonia.hosts.replica.apply.worker import Worker
-from harmonia.hosts.replica.host import ReplicaHost
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.lease import Lease
 from harmonia.hosts.replica.reads.guard import Guard
 from harmonia.hosts.replica.requests.handler import RequestHandler
-from harmonia.hosts.replica.storage import Storage
+from harmonia.hosts.replica.requests.order import WriteOrder
 from harmonia.lab.sim.memory_store import MemoryStore
 from harmonia.lab.sim.network import SimSwitch
 from harmonia.lab.sim.replica_node import ReplicaNode
@@ -61,7 +61,7 @@ def skip_guard(patch, skipped):
 
 
 def late_writes_enter_the_log(patch):
-    patch.setattr(ReplicaHost, "is_late", staticmethod(lambda write, newest: False))
+    patch.setattr(WriteOrder, "is_late", staticmethod(lambda write, newest: False))
     apply = Executor.apply
 
     def keeping_the_highest_stamp(executor, *arguments):
@@ -146,14 +146,19 @@ def old_stamps_are_served(patch):
     flush = Replica.flush
 
     def credulous(replica, now, wall):
-        arrived = [(k, packet) for k, batch in replica._arrivals.waiting for packet in batch]
-        effects, storage = flush(replica, now, wall), replica.storage
+        arrived = [(k, packet) for k, batch in replica.parts.arrivals.waiting for packet in batch]
+        effects, parts = flush(replica, now, wall), replica.parts
         for switch, read in arrived:
             old = read[OP] == Op.READ and read[STAMP][4:] != bytes(8)
-            if old and switch != replica.host.switch and storage.worker.idle and not replica.frozen:
-                storage.serve(storage.executor.guard.sort([read])[0])
-                storage.run(now)
-                effects.packets.insert(0, (switch, replica._handler.take_packets()))
+            if (
+                old
+                and switch != replica.standing.switch
+                and storage.worker.idle
+                and not replica.frozen
+            ):
+                parts.reader.serve(parts.executor.guard.sort([read])[0])
+                parts.worker.run(now)
+                effects.packets.insert(0, (switch, parts.handler.take_packets()))
         return effects
 
     patch.setattr(Replica, "flush", credulous)
@@ -224,17 +229,17 @@ def results_of_reads_are_forgotten(patch):
 
 
 def a_failed_write_is_skipped(patch):
-    patch.setattr(Replica, "_on_store_failure", lambda self, *_: self.storage.worker.clear())
+    patch.setattr(Replica, "_on_store_failure", lambda self, *_: self.parts.worker.clear())
 
 
 def a_removed_replica_wipes_itself(patch):
-    set_aside = Storage.set_aside
+    set_aside = HeldData.set_aside
 
-    def wipe(storage, *arguments):
-        set_aside(storage, *arguments)
-        storage._begin_empty()
+    def wipe(data, *arguments):
+        set_aside(data, *arguments)
+        data.use()
 
-    patch.setattr(Storage, "set_aside", wipe)
+    patch.setattr(HeldData, "set_aside", wipe)
 
 
 def each_replica_judges_its_own_memory(patch):

@@ -134,7 +134,7 @@ def a_follower_is_left_behind_with_the_old_switch():
     scene.network.cuts |= {(client.name, "s2") for client in loyal}
     scene.controller.controller.failover(None, None)
     scene.controller.step()
-    scene.until(lambda: all(node.replica.host.switch == 1 for node in scene.replicas[:2]))
+    scene.until(lambda: all(node.replica.standing.switch == 1 for node in scene.replicas[:2]))
     assert scene.call("set", "a", "new") == b"OK"
     for client in loyal:
         client.call("get", "a")

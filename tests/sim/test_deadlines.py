@@ -173,7 +173,7 @@ def test_a_replica_does_not_wait_for_ever_on_a_deadline_that_was_undone():
     old = speculate_in_vain(scene, "SET a 1 PX 2500")
     for _ in range(80):
         scene.run(0.05)
-        assert not old.replica.storage.keyspace.overdue
+        assert not old.replica.parts.keyspace.overdue
 
 
 def test_a_nopaxos_leader_does_not_leave_a_transaction_to_its_next_tick():

@@ -27,7 +27,7 @@ def test_the_copy_that_a_failed_store_kept_is_better_than_none(protocol):
     scene.network.cuts.add(("controller", "r3"))
     last.store.failing = True
     scene.call("set", "b", "2")
-    scene.until(lambda: last.replica.storage.kept)
+    scene.until(lambda: last.replica.parts.data.kept)
     last.store.failing = False
     for node in scene.replicas[:2]:
         node.crash()

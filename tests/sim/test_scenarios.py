@@ -10,7 +10,7 @@ from harmonia.cluster import PROTOCOLS
 from harmonia.controlplane.controller import Controller
 from harmonia.errors import HarmoniaError, InputError, Unavailable, UnknownOutcome
 from harmonia.hosts.protocols.feed import Append
-from harmonia.hosts.replica.peers import snapshot
+from harmonia.hosts.replica.apply import snapshot
 from harmonia.hosts.replica.peers.transfer import Entries, Fetch
 from tests.sim.scene import Scene
 
@@ -183,7 +183,7 @@ def test_a_snapshot_of_many_chunks_arrives_whole_through_loss(protocol, monkeypa
     scene.restart(scene.replicas[1])
     scene.network.weather.loss = scene.network.weather.duplication = 0.05
     scene.until(lambda: scene.world.marks["snapshot installed"])
-    scene.until(lambda: not scene.replicas[1].replica.storage.loading)
+    scene.until(lambda: not scene.replicas[1].replica.parts.executor.loads)
     assert scene.replicas[1].store.data == {key.encode(): key.encode() * 20 for key in "abcdefgh"}
 
 
@@ -292,9 +292,9 @@ def test_a_late_fetch_cannot_carry_a_write_past_the_middle_of_the_chain(protocol
     scene.run(0.01)
 
     tail.replica.host.catch_up(0, before)
-    head.deliver(head.on_peer, tail.replica.host.envelope(), Fetch(before))
+    head.deliver(head.on_peer, tail.replica.standing.envelope(), Fetch(before))
     answer = Entries(before, (head.replica.host.log[before + 1],), before, before + 1)
-    tail.deliver(tail.on_peer, head.replica.host.envelope(), answer)
+    tail.deliver(tail.on_peer, head.replica.standing.envelope(), answer)
     scene.run(0.05)
     assert (log.last, tail.store.data) == (before, {b"a": b"1"})
 

@@ -74,7 +74,7 @@ def test_with_a_replica_and_a_witness_gone_it_waits_for_the_operator(witness):
 def witnesses(scene):
     reports = scene.controller.controller.group(0).detector.reports
     return {
-        (0, index): Witness(node.replica.on_recall().config, reports[index])
+        (0, index): Witness(node.replica.config, reports[index])
         for index, node in enumerate(scene.replicas)
         if node.alive
     }

@@ -181,7 +181,7 @@ def a_held_reply_outlives_its_view():
     scene.run(0.002)
     read_at(scene, reader, 0)
     scene.run(0.002)
-    assert leader.replica.host.reads_wait
+    assert leader.replica.life.gate.waiting
     scene.network.cuts = set()
     scene.change_view(scene.replicas[1], 1)
     scene.run(0.05)
@@ -257,7 +257,7 @@ def a_follower_lacks_a_committed_write(protocol, wide):
     """Its completion is lost, so the switch still takes it to be in flight."""
     scene, writer, reader = warm(protocol)
     scene.network.blocked = {("r1", "r3")}
-    scene.replicas[0].replica.host.take_completion = list
+    scene.replicas[0].replica.life.order.take_completion = list
     writer.call("set", "a", "new", wide=wide == "write")
     finish(scene, writer)
     read_at(scene, reader, 2, wide=wide == "read")

@@ -1,13 +1,16 @@
 """Hands the log to the store, and knows what a read that is queued next will find there."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable
-from typing import BinaryIO, Final, NamedTuple
+from typing import BinaryIO, Final
 
+from harmonia.control import LogReport
 from harmonia.hosts.protocols.log import MAX_BYTES, WINDOW, Log
+from harmonia.hosts.replica.apply.snapshot import Snapshot
 from harmonia.hosts.replica.apply.speculation import Speculation, Undo
 from harmonia.hosts.replica.apply.state import ReplicatedState
 from harmonia.hosts.replica.apply.worker import PAUSE, Worker
+from harmonia.hosts.replica.position import START, Position, last_stamped
 from harmonia.hosts.replica.reads.guard import Guard, Touched
 from harmonia.hosts.replica.reads.reader import Reader
 from harmonia.hosts.store.interface import Job, Store
@@ -18,40 +21,35 @@ MAX_BACKLOG: Final = 2 * WINDOW
 """Entries that wait for the store, past which the replica takes no more."""
 MAX_BACKLOG_BYTES: Final = MAX_BYTES // 2
 _WRITE: Final = Op.WRITE.value
-_STAMPED: Final = (Op.WRITE.value, Op.NOOP.value)
-
-
-class Checkpoint(NamedTuple):
-    """A place in the log, as a copy of the data has it."""
-
-    applied: int
-    commit: int
-    stamp: bytes
-
-
-def last_stamped(entries: list[bytes]) -> bytes | None:
-    """The last write or no-op."""
-    return next((entry for entry in reversed(entries) if entry and entry[OP] in _STAMPED), None)
 
 
 class Executor:
     """`finished <= applied`, but for an undo on its way. The jobs between them are queued."""
 
     def __init__(
-        self, log: Log, store: Store, worker: Worker, state: ReplicatedState, reader: Reader
+        self,
+        log: Log,
+        store: Store,
+        worker: Worker,
+        state: ReplicatedState,
+        reader: Reader,
+        marks: Counter[str],
     ) -> None:
         self._touched: Touched = state.handler.touched
         self._log = log
         self._worker = worker
         self._state = state
         self._reader = reader
+        self._store = store
+        self._marks = marks
         self._speculation = Speculation(store, state)
         self._undos: deque[Undo] = deque()
         self.applied = 0
         self.guard = Guard(touched=self._touched)
-        self.finished = Checkpoint(0, 0, self.guard.stamp)
+        self.finished = START
         """Where the store itself stands."""
-        self._loads = 0
+        self.loads = 0
+        """How many snapshots and replays the store has yet to take in."""
         self._backlog = self._backlog_bytes = 0
 
     @property
@@ -60,16 +58,12 @@ class Executor:
         return self._undos[0].after if self._undos else self.applied
 
     @property
-    def loading(self) -> bool:
-        return self._loads > 0
-
-    @property
     def overloaded(self) -> bool:
         return self._backlog > MAX_BACKLOG or self._backlog_bytes > MAX_BACKLOG_BYTES
 
     @property
-    def checkpoint(self) -> Checkpoint:
-        return Checkpoint(self.applied, min(self._log.commit, self.applied), self.guard.stamp)
+    def position(self) -> Position:
+        return Position(self.applied, min(self._log.commit, self.applied), self.guard.stamp)
 
     def apply(self, upto: int, view: int | None = None, speculative: bool = False) -> None:
         """Apply the log up to an index. With a view, its reads run too, and all get replies."""
@@ -88,7 +82,7 @@ class Executor:
         size = sum(map(len, entries))
         self._backlog += len(entries)
         self._backlog_bytes += size
-        self._worker.add(self._run(entries, size, view, undo, stable, self.checkpoint))
+        self._worker.add(self._run(entries, size, view, undo, stable, self.position))
 
     def _run(
         self,
@@ -97,7 +91,7 @@ class Executor:
         view: int | None,
         undo: Undo | None,
         stable: int,
-        end: Checkpoint,
+        end: Position,
     ) -> Job[None]:
         if undo is None or (yield from self._speculation.prepare(undo, entries)):
             self._state.table.sweep(stable)
@@ -113,24 +107,43 @@ class Executor:
         while self._undos and self._undos[0].upto <= commit:
             self._undos.popleft().committed = True
 
-    def roll_back(self) -> bool:
-        """Undo any speculation, to at or before the commit point. Return whether there was any."""
+    def roll_back(self) -> None:
+        """Undo any speculation, to at or before the commit point."""
         self.settle()
         if not self._undos:
-            return False
+            return
         self._reader.cancel()
         while self._undos:
             undo = self._undos.pop()
             undo.abandoned = True
             self.applied, self.guard = undo.after, Guard(undo.stamp, self._touched)
-            self._worker.add(self._revert(undo, self.checkpoint))
-        return True
+            self._worker.add(self._revert(undo, self.position))
+        self._marks["speculation undone"] += 1
 
-    def _revert(self, undo: Undo, end: Checkpoint) -> Job[None]:
+    def _revert(self, undo: Undo, end: Position) -> Job[None]:
         yield from self._speculation.revert(undo)
         self.finished = min(self.finished, end)
 
-    def move_to(self, place: Checkpoint) -> None:
+    def snapshot(self, life: int, serial: int) -> Snapshot:
+        self.roll_back()
+        name, describe = (self.applied, life, serial), self._state.describe
+        return Snapshot(self._store, self._worker.add, name, self.position, describe)
+
+    def abandon(self) -> Position:
+        """The store has failed, so drop all that waits for it. Return how far it came."""
+        self._worker.clear()
+        self._reader.clear()
+        self._state.verification = None
+        self._speculation = Speculation(self._store, self._state)
+        self._undos.clear()
+        self.loads = self._backlog = self._backlog_bytes = 0
+        return self.finished
+
+    def report(self) -> LogReport:
+        log, applied = self._log, min(self.applied, self.finished.applied)
+        return LogReport(log.last, log.commit, applied, log.last - log.base)
+
+    def move_to(self, place: Position) -> None:
         """The store is there, or is about to be. Later entries stay, for a view change."""
         assert not self._undos
         self.applied, self.guard = place.applied, Guard(place.stamp, self._touched)
@@ -139,38 +152,39 @@ class Executor:
 
     def load(
         self,
-        place: Checkpoint,
+        place: Position,
         snapshot: BinaryIO | None,
         description: int = 0,
-        loaded: Callable[[], None] = lambda: None,
+        loaded: Callable[[], None] | None = None,
     ) -> None:
         """Replace the data with a snapshot, or with nothing. `loaded` may then discard the file."""
         self.roll_back()
         self.move_to(place)
-        self._loads += 1
+        self.loads += 1
         self._worker.add(self._load(place, snapshot, description, loaded))
 
     def _load(
         self,
-        place: Checkpoint,
+        place: Position,
         snapshot: BinaryIO | None,
         description: int,
-        loaded: Callable[[], None],
+        loaded: Callable[[], None] | None,
     ) -> Job[None]:
-        self.finished = EMPTY
+        self.finished = START
         yield from self._state.replace(snapshot, description)
-        loaded()
+        if loaded is not None:
+            loaded()
         self.finished = place
-        self._loads -= 1
+        self.loads -= 1
 
-    def replay(self, batches: Iterable[list[bytes]], end: Checkpoint) -> None:
+    def replay(self, batches: Iterable[list[bytes]], end: Position) -> None:
         """Apply entries that are not in memory, and that lead from here to a place."""
-        self._loads += 1
+        self.loads += 1
         self._worker.add(self._replay(self.applied, batches, end))
         self.move_to(end)
 
-    def _replay(self, after: int, batches: Iterable[list[bytes]], end: Checkpoint) -> Job[None]:
-        self.finished = EMPTY
+    def _replay(self, after: int, batches: Iterable[list[bytes]], end: Position) -> Job[None]:
+        self.finished = START
         for entries in batches:
             self._state.table.sweep(after)
             yield from self._state.apply(after, entries, None)
@@ -178,7 +192,4 @@ class Executor:
             after += len(entries)
             yield PAUSE
         self.finished = end
-        self._loads -= 1
-
-
-EMPTY: Final = Checkpoint(0, 0, Guard().stamp)
+        self.loads -= 1

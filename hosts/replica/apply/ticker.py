@@ -1,11 +1,11 @@
 """Carries the group's time into the log, and keeps requests from keys that should be gone."""
 
 import math
+from collections.abc import Callable
 from typing import Final
 
 from harmonia.cluster import Cluster
 from harmonia.hosts.keyspace.keyspace import Keyspace
-from harmonia.hosts.replica.peers.peer_state import PeerState
 from harmonia.hosts.store import context
 from harmonia.wire import Form, Op
 from harmonia.wire.codec import HEADER_SIZE, encode
@@ -44,25 +44,27 @@ class Ticker:
         self._read_at = -math.inf
         self._count = 0
         self._sent = -math.inf
-        self._outage = (True, (0, 0))
+        self._outage: tuple[bool, object] = (True, (0, 0))
         """Whether the replica was out of service at the last step, and its term."""
         self.due = math.inf
         """When `tick` is next worth a call."""
 
-    def observe(self, host: PeerState, serving: bool) -> None:
+    def observe(
+        self, now: float, term: object, serving: bool, time_of_day: Callable[[], int]
+    ) -> None:
         """Call it at each step, before any request is looked at."""
-        keyspace, state = self._keyspace, (not serving, host.term)
+        keyspace, state = self._keyspace, (not serving, term)
         self.due = math.inf
-        if serving and state == self._outage and host.now < self._read_at + _FRESH:
+        if serving and state == self._outage and now < self._read_at + _FRESH:
             return
-        self._time, self._read_at = host.clock.read(host.lease.voters, host.now), host.now
+        self._time, self._read_at = time_of_day(), now
         if state[0] or state != self._outage:
             keyspace.horizon = self._time
         else:  # The clocks may have been set back, and then no tick would reach the old horizon.
             keyspace.horizon = min(max(keyspace.horizon, self._time - self._grace), self._time)
         self._outage = state
 
-    def tick(self, host: PeerState, commit: int, leads: bool) -> bytes | None:
+    def tick(self, now: float, nonce: int, commit: int, leads: bool) -> bytes | None:
         """A tick, if the earliest deadline has passed."""
         earliest, out_of_service = self._keyspace.deadlines.earliest, self._outage[0]
         if earliest == math.inf or (out_of_service and not leads):
@@ -71,9 +73,9 @@ class Ticker:
         wait = (earliest + 1 + patience - self._time) / 1000
         # Only a reading that is past the deadline makes a tick worth its cost.
         self.due = max(self._read_at + max(wait, _FRESH * (wait > 0)), self._sent + SPACING)
-        if host.now < self.due:
+        if now < self.due:
             return None
-        self._sent, self.due = host.now, host.now + SPACING
+        self._sent, self.due = now, now + SPACING
         self._count += 1
         return encode(
             context.tick(self._time),
@@ -83,6 +85,6 @@ class Ticker:
             groups=self._groups,
             object_id=self._group,
             request=self._count % _NUMBERS + 1,
-            session=host.nonce + self._count // _NUMBERS,
+            session=nonce + self._count // _NUMBERS,
             index=commit,
         )

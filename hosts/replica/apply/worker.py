@@ -19,14 +19,17 @@ class Worker:
     Those who add jobs bound their number: by the log's window, and by refusing reads.
     """
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, patience: float) -> None:
         self._store = store
+        self._patience = patience
+        self.added = 0
+        self.slow = False
+        """Every turn for `patience` seconds or more has left work undone."""
         self._jobs: deque[Job[None]] = deque()
         self._steps = 0
         self._checked: tuple[int, float] | None = None
-        self.resume_at = math.inf
-        """When `run` is next due."""
-        self.busy_since = math.inf
+        self._resume_at = math.inf
+        self._busy_since = math.inf
         """Since when every turn has left work undone."""
         self.working = False
         """A job waits for the store."""
@@ -40,19 +43,29 @@ class Worker:
     @property
     def overran(self) -> bool:
         """Whether the job that is running, or one before it, has outlasted a turn."""
-        return self.busy_since < math.inf
+        return self._busy_since < math.inf
 
     @property
     def awaits_commit(self) -> bool:
         return self.overran and not self.working
 
+    @property
+    def deadline(self) -> float:
+        """When `run` is next due."""
+        if not self._jobs:
+            return math.inf
+        if not self.overran:
+            return -math.inf
+        return min(self._resume_at, math.inf if self.slow else self._busy_since + self._patience)
+
     def clear(self) -> None:
         self._jobs.clear()
-        self.resume_at = self.busy_since = math.inf
-        self.working = self.hung = False
+        self._resume_at = self._busy_since = math.inf
+        self.working = self.slow = self.hung = False
 
     def add(self, job: Job[None]) -> None:
         self._jobs.append(job)
+        self.added += 1
 
     def run(self, now: float) -> None:
         """Take a turn. A job's StoreFailed passes through, and `clear` must follow it."""
@@ -63,8 +76,9 @@ class Worker:
         while jobs:
             wait = next(jobs[0], None)
             if wait is not None:
-                self.resume_at, self.busy_since = now + wait, min(self.busy_since, now)
+                self._resume_at, self._busy_since = now + wait, min(self._busy_since, now)
                 self.working = wait != AWAIT_COMMIT
+                self.slow = now >= self._busy_since + self._patience
                 self._steps += wait == PAUSE
                 return
             jobs.popleft()

@@ -1,18 +1,22 @@
 """What a replica with a disk does at each step: it saves what changed, and commits its output."""
 
+from collections import Counter
 from typing import Final
 
+from harmonia.cluster import Cluster
 from harmonia.control import Config, DiskReport
-from harmonia.hosts.disk.interface import HardState
+from harmonia.hosts.disk.interface import Contents, HardState
 from harmonia.hosts.protocols.interface import Protocol
+from harmonia.hosts.protocols.log import Log
+from harmonia.hosts.replica.apply.interface import Data
 from harmonia.hosts.replica.durability.checkpointer import Checkpointer
 from harmonia.hosts.replica.durability.journal import Journal
 from harmonia.hosts.replica.durability.output import Held
 from harmonia.hosts.replica.effects import Effects
-from harmonia.hosts.replica.host import ReplicaHost
-from harmonia.hosts.replica.peers.peer_state import Outgoing
-from harmonia.hosts.replica.storage import Storage
+from harmonia.hosts.replica.peers.standing import Outgoing, Standing
 
+STUCK: Final = 4
+"""Lease times after which a sync that has not ended takes its replica out."""
 _MESSAGE_BYTES: Final = 1024
 """Their entries are the log's, and a feed bounds those."""
 
@@ -24,43 +28,85 @@ class Durability:
     answered for. So reads wait only at a replica that is the last to sync what they may show.
     """
 
-    def __init__(self, storage: Storage, journal: Journal, checkpoint_bytes: int) -> None:
-        self._storage = storage
+    def __init__(
+        self, cluster: Cluster, me: int, journal: Journal, log: Log, data: Data, marks: Counter[str]
+    ) -> None:
+        self._timing = cluster.timing
         self._journal = journal
-        self._checkpointer = Checkpointer(storage, journal, checkpoint_bytes)
+        self._log = log
+        self._data = data
+        self._checkpointer = Checkpointer(data, journal, cluster.checkpoint_bytes, marks)
         self._messages: Held[Outgoing] = Held()
         self._packets: Held[tuple[int, list[bytes]]] = Held()
         self._claim: tuple[object, int] = (None, 0)
         self._doubtful = False
+        self._sync_wait = 0.0
+        if (remains := journal.remains(me)) is not None:
+            data.restore(remains)
 
-    def resume(self, host: ReplicaHost, generation: int) -> bool:
-        """At a life's first word from the controller. Return whether its protocol goes on too."""
-        hard = self._journal.disk.found.hard
-        if not self._storage.earlier_lives:
-            return False
-        host.grow(len(hard.incarnations))
-        for peer, incarnation in enumerate(hard.incarnations):
-            host.learn_incarnation(peer, incarnation)
-        host.resume(hard.generation, hard.view, current=hard.generation == generation)
-        return hard.generation == generation
+    @property
+    def config(self) -> Config:
+        """The controller's last word, as it is stored."""
+        return self._journal.contents.hard.config
+
+    @property
+    def has_news(self) -> bool:
+        return self._journal.has_news
+
+    @property
+    def slow(self) -> bool:
+        return self._sync_wait > self._timing.beat
+
+    @property
+    def failure(self) -> str:
+        """Why the replica cannot go on, if so."""
+        if self._journal.failure:
+            return f"its disk failed: {self._journal.failure}. Mend that, and restart it"
+        stuck = self._sync_wait > STUCK * self._timing.lease
+        return "its disk does not finish a sync" if stuck else ""
+
+    @property
+    def trouble(self) -> str:
+        problem = self._checkpointer.problem
+        return problem and f"it cannot take a checkpoint: {problem}"
+
+    def check_progress(self, now: float) -> None:
+        """Call it once a beat."""
+        self._sync_wait = now - self._journal.writing_since
+
+    def resume(self, standing: Standing) -> Contents | None:
+        """At a life's first word from the controller: what it has taken over, if anything."""
+        found = self._journal.disk.found
+        if not self._data.earlier_lives:
+            return None
+        standing.grow(len(found.hard.incarnations))
+        for peer, incarnation in enumerate(found.hard.incarnations):
+            standing.learn_incarnation(peer, incarnation)
+        return found
 
     def save(
-        self, host: ReplicaHost, protocol: Protocol | None, config: Config, beat: bool
+        self,
+        standing: Standing,
+        protocol: Protocol | None,
+        config: Config,
+        beat: bool,
+        frozen: bool,
     ) -> None:
         """Note all that a step may have changed, unless it only served reads."""
-        journal, kept = self._journal, self._storage.kept
+        journal, kept = self._journal, self._data.kept
         if kept is None:
             if beat:
-                self._checkpointer.advance(host.now)
+                self._checkpointer.advance(standing.now, self._log.commit, frozen)
             journal.collect()
         hard, matched = journal.contents.hard, journal.contents.matched
-        lives, mine = self._storage.earlier_lives, host.incarnations[host.me]
+        lives, mine = self._data.earlier_lives, standing.incarnations[standing.me]
         since, aside = lives.start if lives else mine, None if kept is None else kept[:2]
         if protocol is not None:
-            known, view, matched = tuple(host.incarnations), host.term.view, protocol.matched
+            known, view = tuple(standing.incarnations), standing.term.view
             hard = HardState(
-                config, host.generation, view, known, since, aside, protocol.hard_state
+                config, standing.generation, view, known, since, aside, protocol.hard_state
             )
+            matched = protocol.matched
         elif not lives:
             hard = hard._replace(since=0, kept=aside, protocol=())
         journal.note(hard, matched)
@@ -91,9 +137,8 @@ class Durability:
         self._doubtful = self._claim[1] > self._journal.done
         return not self._doubtful
 
-    def report(self, host: ReplicaHost, confirmed: bool) -> DiskReport:
-        hard, lives = self._journal.disk.found.hard, self._storage.earlier_lives
+    def report(self, whole: bool) -> DiskReport:
+        hard, lives = self._journal.disk.found.hard, self._data.earlier_lives
         if not lives:
             return DiskReport()
-        whole = confirmed and host.generation > 0 and not self._storage.loading
         return DiskReport((lives.start, lives.stop), hard.generation, hard.view, whole)

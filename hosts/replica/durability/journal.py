@@ -7,12 +7,13 @@ from typing import BinaryIO
 
 from harmonia.hosts.disk.interface import Disk, DiskFailed, File, HardState, Saved
 from harmonia.hosts.protocols.log import BATCH_ENTRIES, Log
-from harmonia.hosts.replica.apply.executor import Checkpoint, last_stamped
+from harmonia.hosts.replica.apply.interface import Archive, Remains
+from harmonia.hosts.replica.position import Position, last_stamped
 from harmonia.hosts.store.interface import StoreFailed
 from harmonia.wire.codec import STAMP
 
 
-class Journal:
+class Journal(Archive):
     """Writes are numbered from 1. A *ticket* is the number of the write that something waits for.
 
     Invariant: the disk holds the replica as it was at the end of some step, and the log is the same
@@ -119,7 +120,7 @@ class Journal:
         self._name(checkpoint)
 
     def reset(
-        self, place: Checkpoint, snapshot: BinaryIO | None, description: int
+        self, place: Position, snapshot: BinaryIO | None, description: int
     ) -> Future[File] | None:
         """The data is now a snapshot, or nothing. Return the copying of its file."""
         if self._copying is not None:
@@ -144,8 +145,13 @@ class Journal:
         else:
             self.fail("Redis failed between two states, so only the disk's copy can be used")
 
-    def read(self, after: int, upto: int) -> list[bytes]:
-        """Some of the entries between two indices, if they are synced."""
+    def safe(self, commit: int) -> int:
+        return min(commit, self.synced)
+
+    def read(self, after: int, upto: int) -> list[bytes] | None:
+        """It gives only entries that are synced."""
+        if after < self.contents.base:
+            return None
         if self.failure or after >= (upto := min(upto, self.synced)):
             return []
         try:
@@ -154,7 +160,25 @@ class Journal:
             self.fail(str(failure))
             return []
 
-    def replay(self, after: int, upto: int) -> Iterator[list[bytes]]:
+    def remains(self, me: int) -> Remains | None:
+        """What the disk was found with. The entries that may not have committed are not applied."""
+        found = self.disk.found
+        saved, hard = found.checkpoint, found.hard
+        if not (found.last or hard.since):
+            return None
+        applied = found.last if hard.kept else max(found.commit, saved.applied)
+        return Remains(
+            start=Position(saved.applied, min(found.commit, saved.applied), saved.stamp),
+            file=self.disk.open(saved.file) if saved.file.name else None,
+            description=saved.description,
+            replayed=self._replay(saved.applied, applied),
+            end=Position(applied, found.commit, self._stamp_at(applied)),
+            rest=self._replay(applied, found.last),
+            kept=hard.kept,
+            lives=range(hard.since, hard.incarnations[me] + 1) if hard.since else range(0),
+        )
+
+    def _replay(self, after: int, upto: int) -> Iterator[list[bytes]]:
         """All the entries between two indices, as the disk was found. They count as growth."""
         for entries in self._batches(after, upto):
             self.grown += sum(map(len, entries))
@@ -168,7 +192,7 @@ class Journal:
             after += len(entries)
             yield entries
 
-    def stamp_at(self, index: int) -> bytes:
+    def _stamp_at(self, index: int) -> bytes:
         """That of the last write up to an index, as the disk was found."""
         checkpoint = self.contents.checkpoint
         for end in range(index, checkpoint.applied, -BATCH_ENTRIES):

@@ -1,1 +1,5 @@
-"""Leases and state transfer."""
+"""Leases and state transfer.
+
+Invariant: while a replica holds a lease, no later term commits without it, and a transfer never
+shortens a log. Other rooms use only `standing`.
+"""

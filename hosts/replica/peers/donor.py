@@ -4,12 +4,14 @@ It also decides how much of the log to keep, since that is what others may come 
 """
 
 import math
+from collections import Counter
 from typing import Final
 
-from harmonia.hosts.protocols.interface import Host
-from harmonia.hosts.replica.peers.snapshot import Chunk, Snapshot
-from harmonia.hosts.replica.peers.transfer import RETRY_SECONDS, Entries, Fetch
-from harmonia.hosts.replica.storage import Storage
+from harmonia.hosts.protocols.log import Log
+from harmonia.hosts.replica.apply.interface import Archive, Data
+from harmonia.hosts.replica.apply.snapshot import RETRY_SECONDS, Snapshot
+from harmonia.hosts.replica.peers.standing import Standing
+from harmonia.hosts.replica.peers.transfer import Chunk, Entries, Fetch
 
 KEPT_BYTES: Final = 32 << 20
 _BACKUP: Final = -1
@@ -20,10 +22,20 @@ _LOAD_RATE: Final = 5e6
 
 
 class Donor:
-    def __init__(self, host: Host, storage: Storage, kept_entries: int) -> None:
-        self._host = host
-        self._storage = storage
-        self._log = storage.log
+    def __init__(
+        self,
+        standing: Standing,
+        log: Log,
+        data: Data,
+        archive: Archive,
+        kept_entries: int,
+        marks: Counter[str],
+    ) -> None:
+        self._standing = standing
+        self._log = log
+        self._data = data
+        self._archive = archive
+        self._marks = marks
         self._kept = kept_entries
         self._snapshot: Snapshot | None = None
         self._serial = 0
@@ -37,35 +49,36 @@ class Donor:
         return f"it cannot give a snapshot: {self._problem}" if self._problem else ""
 
     def on_fetch(self, peer: int, fetch: Fetch, settled: int) -> None:
-        log, snapshot, journal = self._log, self._snapshot, self._storage.journal
-        if self._storage.kept is not None:
+        log, snapshot = self._log, self._snapshot
+        if self._data.kept is not None:
             return
         if fetch.after >= log.base:
             entries = log.batch(fetch.after, settled) if fetch.after < settled else []
         elif snapshot is not None and snapshot.place.applied <= fetch.after < snapshot.spilled:
             entries = snapshot.entries(fetch.after)
-            self._host.mark("spilled entries fetched")
-        elif journal is not None and fetch.after >= journal.contents.base:
-            entries = journal.read(fetch.after, log.base)
-            self._host.mark("entries fetched from a disk")
+            self._marks["spilled entries fetched"] += 1
+        elif (archived := self._archive.read(fetch.after, log.base)) is not None:
+            entries = archived
+            self._marks["entries fetched from a disk"] += 1
         else:
             if chunk := self._chunk_for(peer, fetch):
-                self._host.send(peer, chunk)
+                self._standing.send(peer, chunk)
             return
-        self._host.send(peer, Entries(fetch.after, tuple(entries), log.commit, settled))
+        self._standing.send(peer, Entries(fetch.after, tuple(entries), log.commit, settled))
         if fetch.after + len(entries) >= settled:
             self._copying.pop(peer, None)
         elif peer in self._copying:
-            self._copying[peer] = self._host.now
+            self._copying[peer] = self._standing.now
 
     def on_backup(self, fetch: Fetch) -> Chunk | None:
         """A piece of a snapshot, once there is one of which every entry has committed."""
-        storage = self._storage
-        chunk = None if storage.kept else self._chunk_for(_BACKUP, fetch)
-        return chunk if chunk and chunk.place.applied <= storage.safe else None
+        chunk = None if self._data.kept else self._chunk_for(_BACKUP, fetch)
+        return (
+            chunk if chunk and chunk.place.applied <= self._archive.safe(self._log.commit) else None
+        )
 
     def _chunk_for(self, peer: int, fetch: Fetch) -> Chunk | None:
-        snapshot, self._copying[peer] = self._snapshot, self._host.now
+        snapshot, self._copying[peer] = self._snapshot, self._standing.now
         if snapshot is not None and not snapshot.size:
             return None
         if snapshot is None or snapshot.place.applied < max(fetch.at_least, fetch.after + 1):
@@ -74,25 +87,26 @@ class Donor:
         offset = fetch.offset if fetch.snapshot == snapshot.name else 0
         if peer == _BACKUP and offset >= snapshot.end:  # The rest is not for clients.
             del self._copying[peer]
-            return snapshot.chunk(snapshot.size)
-        return snapshot.chunk(offset)
+            offset = snapshot.size
+        data = snapshot.read(offset)
+        return Chunk(snapshot.name, snapshot.place, offset, data, snapshot.end, snapshot.size)
 
     def _begin_snapshot(self, at_least: int) -> None:
-        host, storage = self._host, self._storage
-        if host.now >= self._next_try and storage.executor.stable >= at_least:
+        standing = self._standing
+        if standing.now >= self._next_try and self._data.stable >= at_least:
             self.close()
             self._serial += 1
-            self._snapshot = storage.snapshot((0, host.incarnations[host.me], self._serial))
+            self._snapshot = self._data.snapshot(standing.incarnations[standing.me], self._serial)
 
     def tick(self) -> None:
         if self._snapshot is not None:
             self._attend(self._snapshot)
-        elif self._problem and self._host.now > self._next_try + _PATIENCE:
+        elif self._problem and self._standing.now > self._next_try + _PATIENCE:
             self._problem = ""
         self._trim()
 
     def _attend(self, snapshot: Snapshot) -> None:
-        now, patience = self._host.now, _PATIENCE + snapshot.size / _LOAD_RATE
+        now, patience = self._standing.now, _PATIENCE + snapshot.size / _LOAD_RATE
         self._copying = {peer: at for peer, at in self._copying.items() if now - at < patience}
         if snapshot.problem:
             self._problem, self._next_try = snapshot.problem, now + RETRY_SECONDS
@@ -101,23 +115,23 @@ class Donor:
             self._problem = ""
             if not self._copying:
                 self.close()
-        elif not snapshot.busy and now >= self._next_poll:
-            self._next_poll = now + self._host.timing.tick
-            self._storage.poll(snapshot)
+        elif now >= self._next_poll:
+            self._next_poll = now + self._standing.timing.tick
+            snapshot.poll()
 
     def _trim(self) -> None:
-        """Bound the log. The store and the client table are the checkpoint of what goes."""
+        """Bound the log. The store and the client table stand for what goes."""
         log, snapshot = self._log, self._snapshot
-        done = min(log.commit, self._storage.executor.stable)
+        done = min(log.commit, self._data.stable)
         upto = done if log.size > KEPT_BYTES else done - self._kept
         if snapshot is not None and snapshot.spilled < log.base:
             self.close()  # This replica has loaded a snapshot itself.
         elif snapshot is not None:
             while snapshot.spilled < upto and not snapshot.problem:
                 snapshot.spill(log.batch(snapshot.spilled, upto))
-        self._storage.trim(upto)
+        self._data.trim(upto)
 
     def close(self) -> None:
         if self._snapshot is not None:
-            self._storage.close(self._snapshot)
+            self._snapshot.close()
             self._snapshot = None

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Final, Generic, NamedTuple, TypeVar
 
-from harmonia.hosts.replica.peers.lease import Term
 from harmonia.hosts.replica.reads.guard import Guard
 from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.wire import Mode, Path
@@ -85,14 +84,14 @@ class Waits:
         self._handler = handler
         self._patience = patience
         self._marks = marks
-        self._era: tuple[Term, Guard] | None = None
+        self._era: tuple[object, Guard] | None = None
         self._now = 0.0
         self.behind: Room[bytes] = Room()
         """By the stamp that must be applied before they read."""
         self.held: Room[_Result] = Room()
         """By the stamp that must commit before they are answered."""
 
-    def enter(self, term: Term, guard: Guard, now: float) -> None:
+    def enter(self, term: object, guard: Guard, now: float) -> None:
         """Call it before the other methods, in each step."""
         self._now = now
         if (term, guard) != self._era:

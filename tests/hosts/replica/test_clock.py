@@ -1,4 +1,4 @@
-from harmonia.hosts.replica.apply.clock import GroupClock
+from harmonia.hosts.replica.peers.clock import GroupClock
 
 VOTERS = (0, 1, 2)
 

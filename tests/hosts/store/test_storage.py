@@ -1,4 +1,4 @@
-"""A replica's storage and its handler, over a real Redis."""
+"""A replica's parts, over a real Redis."""
 
 import dataclasses
 import itertools
@@ -8,8 +8,7 @@ import pytest
 
 from harmonia.hosts.keyspace.keyspace import OUT_OF_MEMORY
 from harmonia.hosts.replica.apply.directive import Directive
-from harmonia.hosts.replica.requests.handler import RequestHandler
-from harmonia.hosts.replica.storage import Storage
+from harmonia.hosts.replica.parts import Parts
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.interface import OVER_LIMIT
 from harmonia.lab.sim.system import base_cluster
@@ -34,27 +33,27 @@ def get(key):
 class Rig:
     def __init__(self, store, **settings):
         self.store = store
-        self.handler = RequestHandler(store, me=0, group=0, groups=1, datagram=1472)
         cluster = dataclasses.replace(base_cluster("chain", 3), **settings)
-        self.storage = Storage(cluster, store, self.handler, Counter())
-        self.log = self.storage.log
+        self.parts = Parts(cluster, 0, 0, store, None, Counter())
+        self.log, self.handler = self.parts.log, self.parts.handler
         self.commit(b"")
 
     def drain(self):
         """The payloads of the replies, once nothing is left that could run."""
-        while self.storage.deadline <= 0:
-            self.storage.run(0)
+        while self.parts.worker.deadline <= 0 or self.parts.upkeep.pending:
+            self.parts.upkeep.advance()
+            self.parts.worker.run(0)
         return [packet[HEADER_SIZE:] for packet in self.handler.take_packets()]
 
     def speculate(self, *entries):
         self.log.append([request(e) if isinstance(e, str | tuple) else e for e in entries])
-        self.storage.apply(self.log.last, 0, speculative=True)
+        self.parts.executor.apply(self.log.last, 0, speculative=True)
         return self.drain()
 
     def commit(self, *entries):
         self.log.append([request(e) if isinstance(e, str | tuple) else e for e in entries])
         self.log.commit_to(self.log.last)
-        self.storage.apply(self.log.last, 0, speculative=False)
+        self.parts.executor.apply(self.log.last, 0, speculative=False)
         return self.drain()
 
     def direct(self, directive):
@@ -78,24 +77,24 @@ def test_speculation_is_undone_for_every_type(rig):
     for command in [*undone, "INCR s"]:
         rig.speculate(command)
     assert all(now != then for now, then in zip(rig.look(*look), before, strict=True))
-    rig.storage.roll_back()
+    rig.parts.executor.roll_back()
     rig.drain()
     assert rig.look(*look) == before
-    assert rig.storage.executor.applied == rig.log.commit
-    assert sum(map(len, rig.storage.state.table.shards)) == 6
+    assert rig.parts.executor.applied == rig.log.commit
+    assert sum(map(len, rig.parts.state.table.shards)) == 6
 
 
 @pytest.mark.parametrize("commits", [True, False])
 def test_a_write_to_a_large_key_waits_for_its_commit_and_is_never_copied(rig, commits):
     rig.commit(*[(b"RPUSH", b"l", bytes(MIB))] * 5)
     rig.log.append([request("DEL l")])
-    rig.storage.apply(rig.log.last, 0, speculative=True)
-    rig.storage.serve([request("LLEN l", Op.READ)])
+    rig.parts.executor.apply(rig.log.last, 0, speculative=True)
+    rig.parts.reader.serve([request("LLEN l", Op.READ)])
     assert rig.drain() == []
     if commits:
         rig.log.commit_to(rig.log.last)
-    rig.storage.roll_back()
-    rig.storage.run(0)
+    rig.parts.executor.roll_back()
+    rig.parts.worker.run(0)
     assert rig.drain() == ([b":1\r\n", b":0\r\n"] if commits else [b""])
     assert rig.look("LLEN l") == [b":0\r\n" if commits else b":5\r\n"]
     assert b"cmdstat_dump" not in rig.look("INFO commandstats")[0]
@@ -104,7 +103,7 @@ def test_a_write_to_a_large_key_waits_for_its_commit_and_is_never_copied(rig, co
 def test_one_huge_read_gets_the_error_and_its_neighbours_their_answers(rig):
     rig.commit((b"SET", b"k", bytes(MIB)), "SET a 1")
     reads = ["STRLEN k", "MGET" + " k" * 300, "STRLEN a"]
-    rig.storage.serve([request(read, Op.READ) for read in reads])
+    rig.parts.reader.serve([request(read, Op.READ) for read in reads])
     assert rig.drain() == [b":1048576\r\n", OVER_LIMIT, b":1\r\n"]
 
 
@@ -112,7 +111,7 @@ def test_a_read_runs_once_while_it_runs_and_while_its_reply_waits(rig):
     rig.commit((b"SET", b"k", b"x" * 4000))
     slow, large = request("LCS k k LEN", Op.READ), request("GETRANGE k 0 -1", Op.READ)
     for copies in ([slow, slow], [slow, large], [large, large, slow]):
-        rig.storage.serve(copies)
+        rig.parts.reader.serve(copies)
     assert Counter(rig.drain()) == {b":4000\r\n": 4, b"": 3}
     stats = rig.look("INFO commandstats")[0]
     assert b"cmdstat_lcs:calls=1," in stats
@@ -123,11 +122,11 @@ def test_a_full_store_refuses_growth_only_and_a_retry_keeps_its_first_result(sto
     rig = Rig(store, max_memory=4 * MIB)
     first = request("INCR n")
     rig.commit(first, *[(b"SET", b"k%d" % n, bytes(MIB)) for n in range(4)])
-    rig.direct(rig.storage.take_directive(False))
+    rig.direct(rig.parts.upkeep.take_directive(False))
     assert rig.commit("SET a 1", "RPUSH l 1") == [OUT_OF_MEMORY] * 2
     assert rig.commit(first) == [b":1\r\n"]
     assert rig.commit("DEL k0", "DEL k1", "DEL k2") == [b":1\r\n"] * 3
-    rig.direct(rig.storage.take_directive(False))
+    rig.direct(rig.parts.upkeep.take_directive(False))
     assert rig.commit("SET a 1") == [b"+OK\r\n"]
 
 
@@ -136,7 +135,7 @@ def test_a_verification_sees_the_data_at_its_index_whatever_is_written_meanwhile
 
     def digest(number, *later):
         rig.commit(encode(Directive(verify=number).pack(), op=Op.NOOP), *later)
-        return rig.storage.store_report("", 0).digest[2:]
+        return rig.parts.upkeep.report(rig.log.commit).digest[2:]
 
     quiet = digest(1)
     assert quiet[0] == 2002
@@ -166,7 +165,7 @@ def test_a_request_that_would_evade_the_rules_is_refused(rig, request_, reason):
 
 def test_a_get_tells_a_missing_key_from_another_type(rig):
     rig.commit("SET s v", "RPUSH l 1")
-    rig.storage.serve([get(key) for key in (b"s", b"l", b"missing")])
+    rig.parts.reader.serve([get(key) for key in (b"s", b"l", b"missing")])
     assert [reply[:10] for reply in rig.drain()] == [b"v", b"-WRONGTYPE", b"$-1\r\n"]
 
 

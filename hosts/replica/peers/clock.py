@@ -16,8 +16,6 @@ class GroupClock:
     def __init__(self, me: int, drift: float) -> None:
         self._me = me
         self._rate = 1 / (1 + drift)
-        self.own = -math.inf
-        """This replica's wall clock in the current step, in seconds since 1970."""
         self._heard: dict[int, tuple[tuple[int, ...], float, float]] = {}
         """By peer: the order and the wall clock of its latest beat, and when that came."""
 
@@ -26,13 +24,11 @@ class GroupClock:
         if peer not in self._heard or order > self._heard[peer][0]:
             self._heard[peer] = (order, wall, now)
 
-    def read(self, voters: Collection[int], now: float) -> int:
+    def read(self, voters: Collection[int], own: float, now: float) -> int:
         """Milliseconds since 1970, or 0 until a majority's clocks are known."""
-        times = sorted(self._of(voter, now) for voter in voters) or [0]
+        times = sorted(own if v == self._me else self._of(v, now) for v in voters) or [0]
         return int(min(max(times[(len(times) - 1) // 2] * 1000, 0), context.MAX_TIME - 1))
 
     def _of(self, voter: int, now: float) -> float:
-        if voter == self._me:
-            return self.own
         _, wall, heard = self._heard.get(voter, ((), -math.inf, now))
         return wall + (now - heard) * self._rate

@@ -1,0 +1,36 @@
+import pytest
+
+from harmonia.cluster import Timing
+from harmonia.hosts.replica.peers.heartbeat import Heartbeat
+from harmonia.hosts.replica.peers.standing import Standing
+
+
+def member(me):
+    standing = Standing(Timing(), 2, me, nonce=100 * (me + 1), now=0.0)
+    standing.enter_generation(1)
+    standing.learn_incarnation(me, 5)
+    standing.enter_view(0, (0, 1), 2)
+    return standing, Heartbeat(standing)
+
+
+@pytest.mark.parametrize(
+    ("change", "current"),
+    [({}, True), ({"generation": 2}, False), ({"incarnation": 4}, False), ({"sender": 2}, False)],
+)
+def test_only_the_latest_life_in_this_generation_is_heard(change, current):
+    (a, _), (b, _) = member(0), member(1)
+    a.on_envelope(b.envelope(), 0.0)
+    assert a.is_current(b.envelope()._replace(**change)) == current
+
+
+def test_beats_bring_a_lease_the_least_memory_and_news_of_a_slow_store():
+    (a, heart_a), (_, heart_b) = member(0), member(1)
+    [(_, *beat)] = heart_a.beats(True, False, 900, 0.0)
+    assert heart_b.on_beat(*beat), "a newcomer is answered at once"
+    assert not a.leased
+    [(_, *answer)] = heart_b.beats(False, True, 700, 0.0)
+    heart_a.on_beat(*answer)
+    assert a.leased
+    assert heart_a.least_memory(900) == 700
+    assert heart_a.slow_until > a.now
+    assert heart_b.beats(False, True, 700, 0.0) == []
