@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Final, Literal, NamedTuple
 
-from harmonia.cluster.traits import TRAITS, Traits
 from harmonia.errors import InputError
+from harmonia.traits import TRAITS, Traits
 
 PROTOCOLS: Final = (*TRAITS,)
 QUORUM_PROTOCOLS: Final = (*(name for name in TRAITS if TRAITS[name].elects),)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from pkgutil import resolve_name
 from typing import Final
 
-from harmonia.cluster.traits import TRAITS
 from harmonia.hosts.protocols.interface import Host, Protocol
+from harmonia.traits import TRAITS
 
 PROTOCOLS: Final[dict[str, Callable[[Host], Protocol]]] = {
     name: resolve_name(traits.implementation) for name, traits in TRAITS.items()

@@ -13,7 +13,6 @@ from harmonia.hosts.replica.apply.memory import MemoryGauge
 from harmonia.hosts.replica.apply.state import ReplicatedState
 from harmonia.hosts.replica.apply.ticker import Ticker
 from harmonia.hosts.replica.apply.upkeep import Upkeep
-from harmonia.hosts.replica.apply.worker import Worker
 from harmonia.hosts.replica.durability.durability import Durability
 from harmonia.hosts.replica.durability.journal import Journal
 from harmonia.hosts.replica.peers.donor import Donor
@@ -26,6 +25,7 @@ from harmonia.hosts.replica.reads.reader import Reader
 from harmonia.hosts.replica.requests.arrivals import Arrivals
 from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.hosts.replica.requests.order import WriteOrder
+from harmonia.hosts.replica.worker import Worker
 from harmonia.hosts.store.interface import Store
 
 
@@ -61,7 +61,9 @@ class Parts:
         self.journal = journal = None if disk is None else Journal(disk, log)
         self.archive = journal or Archive()
         self.data = HeldData(log, store, self.executor, self.archive, marks)
-        self.durability = journal and Durability(cluster, me, journal, log, self.data, marks)
+        self.durability = (
+            None if journal is None else Durability(cluster, me, journal, log, self.data, marks)
+        )
 
 
 class Life:

@@ -15,12 +15,12 @@ from harmonia.hosts.replica.apply.data import HeldData
 from harmonia.hosts.replica.apply.executor import Executor
 from harmonia.hosts.replica.apply.speculation import Speculation
 from harmonia.hosts.replica.apply.state import ReplicatedState
-from harmonia.hosts.replica.apply.worker import Worker
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.lease import Lease
 from harmonia.hosts.replica.reads.guard import Guard
 from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.hosts.replica.requests.order import WriteOrder
+from harmonia.hosts.replica.worker import Worker
 from harmonia.lab.sim.memory_store import MemoryStore
 from harmonia.lab.sim.network import SimSwitch
 from harmonia.lab.sim.replica_node import ReplicaNode
@@ -153,8 +153,8 @@ def old_stamps_are_served(patch):
             if (
                 old
                 and switch != replica.standing.switch
-                and storage.worker.idle
-                and not replica.frozen
+                and parts.worker.idle
+                and replica.condition.at_ease
             ):
                 parts.reader.serve(parts.executor.guard.sort([read])[0])
                 parts.worker.run(now)

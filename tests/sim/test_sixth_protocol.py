@@ -30,7 +30,7 @@ def test_its_one_declaration_is_all_that_it_takes(tmp_path):
     declaration = re.search(r'"lazy": Traits.*', page)[0].replace("harmonia.hosts.protocols.", "")
     program = f"""
 import runpy
-from harmonia.cluster.traits import TRAITS, Traits
+from harmonia.traits import TRAITS, Traits
 TRAITS.update({{{declaration}}})
 from pathlib import Path
 from harmonia.cluster_file import load

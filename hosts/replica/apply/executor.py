@@ -9,10 +9,10 @@ from harmonia.hosts.protocols.log import MAX_BYTES, WINDOW, Log
 from harmonia.hosts.replica.apply.snapshot import Snapshot
 from harmonia.hosts.replica.apply.speculation import Speculation, Undo
 from harmonia.hosts.replica.apply.state import ReplicatedState
-from harmonia.hosts.replica.apply.worker import PAUSE, Worker
 from harmonia.hosts.replica.position import START, Position, last_stamped
 from harmonia.hosts.replica.reads.guard import Guard, Touched
 from harmonia.hosts.replica.reads.reader import Reader
+from harmonia.hosts.replica.worker import PAUSE, Worker
 from harmonia.hosts.store.interface import Job, Store
 from harmonia.wire import Op
 from harmonia.wire.codec import OP, STAMP

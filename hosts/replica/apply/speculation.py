@@ -8,7 +8,7 @@ from typing import Final
 
 from harmonia.hosts.replica.apply.client_table import Record
 from harmonia.hosts.replica.apply.state import IDENTITY, ReplicatedState
-from harmonia.hosts.replica.apply.worker import AWAIT_COMMIT
+from harmonia.hosts.replica.worker import AWAIT_COMMIT
 from harmonia.hosts.store import batch, resp
 from harmonia.hosts.store.interface import Job, RepliesTooLarge, Store, StoreFailed
 from harmonia.wire import Op

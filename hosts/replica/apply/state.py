@@ -15,10 +15,10 @@ from harmonia.hosts.replica.apply.client_table import ClientTable, Verdict
 from harmonia.hosts.replica.apply.directive import Directive
 from harmonia.hosts.replica.apply.memory import MemoryGauge
 from harmonia.hosts.replica.apply.verification import Verification
-from harmonia.hosts.replica.apply.worker import PAUSE
 from harmonia.hosts.replica.reads.reader import Reader
 from harmonia.hosts.replica.requests import batches
 from harmonia.hosts.replica.requests.handler import Outcome, RequestHandler, placed
+from harmonia.hosts.replica.worker import PAUSE
 from harmonia.hosts.store import batch
 from harmonia.hosts.store.interface import Job
 from harmonia.wire import Form, Op, Status

@@ -6,7 +6,7 @@ from harmonia.control import StoreReport
 from harmonia.hosts.replica.apply.directive import Directive
 from harmonia.hosts.replica.apply.memory import MemoryGauge
 from harmonia.hosts.replica.apply.state import ReplicatedState
-from harmonia.hosts.replica.apply.worker import Worker
+from harmonia.hosts.replica.worker import Worker
 
 _BUSY_BEATS: Final = 5
 

@@ -5,10 +5,10 @@ from collections import deque
 from typing import Final
 
 from harmonia.hosts.keyspace.keyspace import Keyspace
-from harmonia.hosts.replica.apply.worker import Worker
 from harmonia.hosts.replica.reads.waits import Hold
 from harmonia.hosts.replica.requests import batches
 from harmonia.hosts.replica.requests.handler import READ_NAME, RequestHandler
+from harmonia.hosts.replica.worker import Worker
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.interface import OVER_LIMIT, Job, RepliesTooLarge
 from harmonia.wire import Form, Notice

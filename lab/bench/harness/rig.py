@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, Final, TypeVar
 
-from harmonia.cluster.traits import TRAITS
 from harmonia.controlplane import admin
 from harmonia.errors import HarmoniaError
 from harmonia.hosts.agent.loop import BATCH
@@ -20,6 +19,7 @@ from harmonia.lab.bench.harness.evidence import MOST_STOLEN, Meter, Usage, fault
 from harmonia.lab.bench.load import generator
 from harmonia.lab.bench.load.generator import MAX_WRITES, Generator, Load, Tally
 from harmonia.topologies.testbed import Testbed
+from harmonia.traits import TRAITS
 
 SETTLE_SECONDS: Final = 120.0
 BRIEFLY: Final = 1.0

@@ -1,30 +1,30 @@
 from harmonia.hosts.replica.peers.clock import GroupClock
 
 VOTERS = (0, 1, 2)
+OWN = 9000
 
 
-def clock_with(own, *others):
+def clock_with(*others):
     clock = GroupClock(me=0, drift=0.25)
-    clock.own = own
     for peer, wall in enumerate(others, 1):
         clock.hear(peer, (1, 1, 5), wall, now=0)
     return clock
 
 
 def test_it_takes_a_majority_to_move_the_time_on():
-    assert clock_with(9000).read(VOTERS, 0) == 0
-    assert clock_with(9000, 100).read(VOTERS, 0) == 100_000
-    assert clock_with(9000, 100, 101).read(VOTERS, 0) == 101_000
-    assert clock_with(9000, 100, 101).read((0, 1), 0) == 100_000
+    assert clock_with().read(VOTERS, OWN, 0) == 0
+    assert clock_with(100).read(VOTERS, OWN, 0) == 100_000
+    assert clock_with(100, 101).read(VOTERS, OWN, 0) == 101_000
+    assert clock_with(100, 101).read((0, 1), OWN, 0) == 100_000
 
 
 def test_a_silent_voters_clock_runs_as_slowly_as_drift_allows():
-    assert clock_with(9000, 100).read(VOTERS, now=10) == 108_000
+    assert clock_with(100).read(VOTERS, OWN, now=10) == 108_000
 
 
 def test_an_old_beat_does_not_set_the_time_back_and_a_new_life_does():
-    clock = clock_with(9000, 100)
+    clock = clock_with(100)
     clock.hear(1, (1, 1, 4), 50, now=0)
-    assert clock.read(VOTERS, 0) == 100_000
+    assert clock.read(VOTERS, OWN, 0) == 100_000
     clock.hear(1, (1, 2, 1), 50, now=0)
-    assert clock.read(VOTERS, 0) == 50_000
+    assert clock.read(VOTERS, OWN, 0) == 50_000
