@@ -1,8 +1,12 @@
-"""What the docs of release 0.1 showed still works. release-0.1/ has it as it stood then."""
+"""What the docs of each release showed still works.
+
+release-0.1/ has it as it stood at e696bf9, and release-b99ceec/ has what was new at that commit.
+"""
 
 import contextlib
 import importlib.util
 import itertools
+import json
 import os
 import pkgutil
 import re
@@ -19,32 +23,35 @@ from p4.config.v1 import p4info_pb2
 
 from harmonia import cluster_file
 from harmonia.cli.main import make_parser
+from harmonia.cli.metrics import StatusCollector
 from harmonia.codegen.build import build
 from harmonia.codegen.program import Program
 from harmonia.codegen.render import OVERRIDES, PACKAGED, render
+from harmonia.controlplane import admin
 from harmonia.errors import InputError
 from harmonia.hosts.protocols import PROTOCOLS
 from harmonia.lab.sim.run import simulate
-from tests.conftest import HARMONIA, require_testbed
+from tests.conftest import HARMONIA, harmonia, require_testbed
 
 ROOT = Path(__file__).parents[2]
-SHOWN = Path(__file__).with_name("release-0.1")
+RELEASES = SHOWN, LATER = [Path(__file__).with_name(f"release-{n}") for n in ("0.1", "b99ceec")]
 DIRTY_SETS = ("table", "sketch")
 PLACEHOLDERS = {"N": "3", "M": "1000", "P": "6380", "ADDRESS": "127.0.0.1"}
 
 
 def lines(name):
-    return (SHOWN / name).read_text().splitlines()
+    paths = (path for release in RELEASES for path in release.glob(name))
+    return [line for path in paths for line in path.read_text().splitlines()]
 
 
-def example(page):
+def example(page, release=SHOWN):
     """The Python blocks of one page, in order."""
-    return SHOWN / "python" / f"{page}.py"
+    return release / "python" / f"{page}.py"
 
 
-def printed_by(page, run_dir):
+def printed_by(page, run_dir, release=SHOWN):
     env = os.environ | {"HARMONIA_RUN_DIR": str(run_dir)}
-    command = [sys.executable, "-P", example(page)]
+    command = [sys.executable, "-P", example(page, release)]
     return subprocess.check_output(command, env=env, text=True, timeout=120).splitlines()
 
 
@@ -56,18 +63,45 @@ def bed(start_testbed):
 
 def test_the_imports_and_the_names_in_the_text():
     names = lines("names.txt")
-    for path in SHOWN.glob("python/*.py"):
-        imports = re.findall(r"(?m)^from (harmonia\S*) import (\w+)$", path.read_text())
-        names += map(".".join, imports)
+    imports = re.findall(r"(?m)^from (harmonia\S*) import (\w+)$", "\n".join(lines("python/*.py")))
+    names += map(".".join, imports)
     assert "harmonia.hosts.protocols.managed.Managed" in names
     for name in names:
         assert pkgutil.resolve_name(name), name
 
 
-@pytest.mark.parametrize("page", ["readme", "python-client"])
-def test_the_client_examples_print_what_they_say(bed, page):
-    said = re.findall(r"print\(.*\)  # (.*)", example(page).read_text())
-    assert printed_by(page, bed.run_dir) == said != []
+@pytest.mark.parametrize(
+    ("page", "release"), [("readme", SHOWN), ("python-client", SHOWN), ("python-client", LATER)]
+)
+def test_the_client_examples_print_what_they_say(bed, page, release):
+    said = re.findall(r"print\(.*\)  # (.*)", example(page, release).read_text())
+    assert printed_by(page, bed.run_dir, release) == said != []
+
+
+def test_the_packets_made_by_hand_get_their_replies(bed):
+    printed = bed.run("c1", sys.executable, "-P", str(example("tutorial", LATER)))
+    assert printed.splitlines() == [
+        "REPLY EXPIRED b''",
+        r"REPLY OK b'+OK\r\n'",
+        "REPLY VALUE b'hi'",
+    ]
+
+
+def fields(value, above=""):
+    """The paths to all that a JSON value holds."""
+    if isinstance(value, dict):
+        return {path for key in value for path in fields(value[key], f"{above}.{key}")} | {above}
+    items = value if isinstance(value, list) else ()
+    return {above}.union(*(fields(item, above) for item in items))
+
+
+def test_the_json_fields_and_the_metrics(bed):
+    for command, printed in json.loads((LATER / "printed.json").read_text()).items():
+        now = json.loads(harmonia(*command.split(), "--json", bed=bed).stdout)
+        assert fields(printed) - fields(now) == set(), command
+    families = StatusCollector(lambda: admin.status(bed.cluster)).collect()
+    names = {family.name + "_total" * (family.type == "counter") for family in families}
+    assert names >= set(lines("metrics.txt"))
 
 
 def test_the_shell_example_lists_routes(bed, tmp_path):
@@ -86,6 +120,18 @@ def test_the_recorder_example_finds_no_violation(bed):
 def test_the_testbed_example_passes_its_own_assertion(run_dir):
     require_testbed()
     assert printed_by("testbed", run_dir) == []
+
+
+@pytest.mark.root
+def test_the_mininet_script(run_dir, request):
+    if not request.config.getoption("--full-size"):
+        pytest.skip("only with --full-size")
+    require_testbed()
+    script = example("testbed", LATER).read_text().replace("/run/my-rack", str(run_dir))
+    # Mininet.init() would change the machine's sysctls.
+    script = "from mininet.net import Mininet; Mininet.inited = True\n" + script
+    printed = subprocess.check_output([sys.executable, "-Pc", script], text=True, timeout=200)
+    assert printed.split() == ["OK", "hello"]
 
 
 def test_the_checker_example_accepts_the_example_history():
@@ -139,7 +185,7 @@ def test_the_p4runtime_names(dirty_set):
         for action, *parameters in (re.findall(r"\w+", call) for call in calls):
             assert offered[action] >= set(parameters)
     counters = {counter.preamble.name for counter in info.counters}
-    assert counters >= {"Ingress.scheduler.decisions", "Ingress.refused"}
+    assert counters >= {"Ingress.scheduler.decisions", "Ingress.scheduler.waits", "Ingress.refused"}
 
 
 @pytest.mark.parametrize(
@@ -157,6 +203,13 @@ def test_the_cluster_files(name, groups):
     cluster = cluster_file.load(SHOWN / "cluster" / f"{name}.toml")
     members = [sum(not each.spare for each in group.replicas) for group in cluster.groups]
     assert list(zip((group.protocol for group in cluster.groups), members, strict=True)) == groups
+
+
+def test_the_keys_that_cluster_files_gained():
+    read = {path.stem: cluster_file.load(path) for path in LATER.glob("cluster/*.toml")}
+    assert read["disk"].data_dir == Path("/var/lib/harmonia")
+    assert len(read["etcd"].controllers) == len(read["keys"].controllers) == 2
+    assert (read["keys"].max_memory, read["keys"].scripts) == (512 << 20, False)
 
 
 def spellings(line):
