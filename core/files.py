@@ -23,11 +23,13 @@ def make_folder(folder: Path, mode: int = 0o777) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the path's place once it is whole and synced."""
+def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """A file that takes the path's place once it is whole and synced. A symbolic link stays."""
+    path = Path(os.path.realpath(path))
     draft = path.with_name(path.name + ".new")
+    draft.unlink(missing_ok=True)
     try:
-        with draft.open("wb") as file:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

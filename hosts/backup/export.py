@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import shutil
 import tempfile
 import time
@@ -39,17 +40,21 @@ _PLACE: Final = reader("replica", "index").unpack_from
 
 def backup(cluster: Cluster, path: Path) -> int:
     """Write the file, and return its number of keys. Each group is as it was at one moment."""
-    if path.is_dir() or not path.parent.is_dir():
+    real = Path(os.path.realpath(path))
+    if not (real.is_file() if os.path.lexists(real) else real.parent.is_dir()):
         raise InputError(f"{path} is not the name of a file in a folder that exists")
     with contextlib.ExitStack() as stack:
-        file = stack.enter_context(replacing(path))
+        file = stack.enter_context(replacing(path, 0o600))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=temporary_disk())))
+        # These have no names, so they go with this process however it ends.
+        parts = [stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in cluster.groups]
         with _Downloader(cluster) as downloader:
-            for group in range(len(cluster.groups)):
-                downloader.download(group, folder / f"{group}.rdb")
+            for group, part in enumerate(parts):
+                downloader.download(group, part)
         target = stack.enter_context(scratch_redis(folder / "all"))
-        for group in range(len(cluster.groups)):
-            with scratch_redis(folder / "one", folder / f"{group}.rdb") as source:
+        for group, part in enumerate(parts):
+            name = Path(f"/proc/{os.getpid()}/fd/{part.fileno()}")
+            with part, scratch_redis(folder / "one", name) as source:
                 _merge(source, target, group)
         target.save()
         with (folder / "all" / "dump.rdb").open("rb") as saved:
@@ -74,11 +79,12 @@ def _merge(source: "redis.Redis", target: "redis.Redis", group: int) -> None:
 
 
 class _Downloader(Client):
-    def download(self, group: int, path: Path) -> None:
+    def download(self, group: int, file: BinaryIO) -> None:
         for attempt in range(1, ATTEMPTS + 1):
             try:
-                with path.open("wb") as file:
-                    return self._download(group, file)
+                file.truncate(file.seek(0))
+                self._download(group, file)
+                return file.flush()
             except (ConnectionError, TimeoutError, Unavailable, UnknownOutcome) as error:
                 if attempt == ATTEMPTS:
                     raise HarmoniaError(f"group {group} gave no snapshot: {error}") from error

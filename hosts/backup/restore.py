@@ -1,7 +1,6 @@
 """`harmonia restore`: an RDB file goes in as ordinary writes, so it fits any number of groups."""
 
 import itertools
-import re
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -12,6 +11,7 @@ from tqdm import tqdm
 
 from harmonia.cluster import Cluster
 from harmonia.errors import CommandError, HarmoniaError, InputError
+from harmonia.hosts.backup import rdb
 from harmonia.hosts.backup.scratch import PAGE, each_key, pages, scratch_redis, sizes
 from harmonia.hosts.client.blocking import Client
 from harmonia.hosts.store.arguments import quote
@@ -32,16 +32,14 @@ Command = list[bytes]
 
 def restore(cluster: Cluster, path: Path) -> int:
     """Load the file into an empty cluster, and return its number of keys."""
-    _check_start(path)
+    rdb.check_kind(path)
     with (
         tempfile.TemporaryDirectory(dir=temporary_disk()) as folder,
         scratch_redis(Path(folder) / "redis", path) as source,
     ):
+        rdb.check_whole(path)
+        rdb.check_contents(path, source)
         counts = sizes(source)
-        if DATABASES in counts:
-            raise InputError(f"{path} has keys in database {DATABASES}, which Harmonia has not")
-        if source.function_list():
-            raise InputError(f"{path} has functions, which Harmonia does not serve")
         _require_empty(cluster)
         total = sum(counts.values())
         with tqdm(desc="checking", total=total, unit="key", disable=None) as progress:
@@ -52,16 +50,6 @@ def restore(cluster: Cluster, path: Path) -> int:
             for database in counts:
                 _send(cluster, database, _commands(source, database, progress))
     return total
-
-
-def _check_start(path: Path) -> None:
-    try:
-        with path.open("rb") as file:
-            start = file.read(9)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-    if not re.fullmatch(rb"REDIS[0-9]{4}", start):
-        raise InputError(f"{path} is not an RDB file")
 
 
 def _require_empty(cluster: Cluster) -> None:

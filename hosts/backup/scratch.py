@@ -30,11 +30,16 @@ _OPTIONS: Final = {
 _CAUSE: Final = re.compile(r"# (.*(?:RDB|Can't|FATAL|Short read|signature|EOF).*)")
 
 
+def redis_server() -> str:
+    if (program := shutil.which("redis-server")) is None:
+        raise HarmoniaError("redis-server is not on PATH; install it, or run `make setup`")
+    return program
+
+
 @contextlib.contextmanager
 def scratch_redis(folder: Path, file: Path | None = None) -> Iterator["redis.Redis"]:
     """It loads the file first, and InputError says why it would not. SAVE writes `dump.rdb`."""
-    if (program := shutil.which("redis-server")) is None:
-        raise HarmoniaError("redis-server is not on PATH; install it, or run `make setup`")
+    program = redis_server()
     folder.mkdir()
     if file is not None:
         (folder / "dump.rdb").symlink_to(file.absolute())
@@ -60,6 +65,8 @@ def scratch_redis(folder: Path, file: Path | None = None) -> Iterator["redis.Red
                 if process.poll() is not None:
                     text = log.read_text(errors="replace")
                     cause = found[1] if (found := _CAUSE.search(text)) else text[-300:].strip()
+                    if "signature" in cause or "format version" in cause:
+                        cause += "; put a redis-server like the one that wrote it first on PATH"
                     raise InputError(f"{file}: Redis cannot load it: {cause}")
                 time.sleep(0.01)
             yield server

@@ -2,6 +2,9 @@
 
 import contextlib
 import json
+import os
+import signal
+import subprocess
 import time
 
 import pytest
@@ -15,10 +18,11 @@ from harmonia.hosts.backup.restore import restore
 from harmonia.hosts.backup.scratch import scratch_redis
 from harmonia.lab.bench.harness import stock
 from harmonia.lab.recorder import Recorder
-from tests.conftest import harmonia, wait_until
+from tests.conftest import HARMONIA, harmonia, wait_until
 from tests.hosts.gateway.talk import EVERY_PROTOCOL, MIB
 
 LATER = int(time.time() * 1000) + 10**7
+APPENDED = b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$10\r\n1234\xff67890\r\n"
 AWKWARD = [
     ["SET", b"", b""],
     ["SET", b"\0\r\n\xff{", bytes(range(256)) * 9000, "PXAT", LATER],
@@ -105,6 +109,48 @@ def test_a_backup_under_load_has_every_write_that_came_before_it(bed, client, tm
     assert recorder.errors == []
 
 
+def test_a_backup_is_private_and_goes_where_a_link_points(bed, client, tmp_path):
+    (link := tmp_path / "latest.rdb").symlink_to(real := tmp_path / "real.rdb")
+    real.write_text("older")
+    backup(bed.cluster, link)
+    assert link.is_symlink() and real.stat().st_mode & 0o777 == 0o600
+    assert restore(bed.cluster, link) == 0
+    os.mkfifo(pipe := tmp_path / "pipe")
+    for command in (backup, restore):
+        with pytest.raises(InputError, match="is not"):
+            command(bed.cluster, pipe)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_leaves_no_copy_behind(bed, client, tmp_path_factory, number):
+    folder = tmp_path_factory.mktemp("b")
+    command = [*HARMONIA, "backup", folder / "out.rdb", "--cluster", bed.file]
+    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(folder)}) as process:
+        wait_until(lambda: any(folder.glob("tmp*")))
+        process.send_signal(number)
+    assert (process.returncode, list(folder.iterdir())) == (128 + number, [])
+
+
+def test_the_base_of_an_append_only_file_is_refused_if_commands_follow(bed, client, tmp_path):
+    base = written(tmp_path / "appendonly.aof.2.base.rdb", [["SET", "a", 1]])
+    (rest := tmp_path / "appendonly.aof.2.incr.aof").write_bytes(APPENDED)
+    with pytest.raises(InputError, match="goes on in"):
+        restore(bed.cluster, base)
+    rest.write_bytes(b"")
+    assert restore(bed.cluster, base) == 1
+
+
+def test_deadlines_of_fields_are_refused(bed, client, tmp_path):
+    commands = [["HSET", "h", "f", 1], ["HPEXPIREAT", "h", LATER, "FIELDS", 1, "f"]]
+    try:
+        file = written(tmp_path / "fields.rdb", commands)
+    except redis.ResponseError:
+        pytest.skip("fields have no deadlines before Redis 7.4")
+    with pytest.raises(InputError, match="fields have deadlines"):
+        restore(bed.cluster, file)
+    assert client.execute("DBSIZE") == 0
+
+
 def spoiled(file, change):
     written(file, [["MSET", *range(200)]]).write_bytes(change(file.read_bytes()))
 
@@ -117,6 +163,7 @@ BAD = {
     "version 99": lambda file: spoiled(file, lambda data: b"REDIS0099" + data[9:]),
     "not an RDB file": lambda file: file.write_text("*1\r\n$4\r\nPING\r\n"),
     "cannot be read": lambda file: None,
+    "37 bytes after its RDB part": lambda file: spoiled(file, lambda data: data + APPENDED),
     "is a stream": lambda file: written(file, [["MSET", *range(9000)], ["XADD", "s", "*", 1, 2]]),
     "an element of over": lambda file: written(file, [["SET", 1, 1], ["SADD", 2, bytes(MIB + 1)]]),
 }
