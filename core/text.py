@@ -14,7 +14,7 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, limit: int) -> str:
+def read_text(path: Path, limit: int, errors: str = "strict") -> str:
     """Return the text of a UTF-8, UTF-16 or UTF-32 file of at most `limit` bytes, with LF ends."""
     try:
         with path.open("rb") as file:
@@ -24,7 +24,7 @@ def read_text(path: Path, limit: int) -> str:
     if len(data) > limit:
         raise InputError(f"{path}: larger than the limit of {limit:,} bytes")
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(_encoding(data), errors)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(

@@ -26,8 +26,9 @@ from harmonia.cluster import (
     endpoint_text,
 )
 from harmonia.cluster_file.links import Rule, dump_rules, read_rules
-from harmonia.cluster_file.nodes import GROUP_KEYS, Nodes
+from harmonia.cluster_file.nodes import GROUP_KEYS, Nodes, host_and_port
 from harmonia.cluster_file.table import Table, show
+from harmonia.cluster_file.units import SHARE, TIME
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.text import read_text
 
@@ -42,7 +43,7 @@ IO_MODES: Final = ("codec", "scapy")
 TESTBED_FILE: Final = "testbed.toml"
 """In the run directory of a testbed that is up: its cluster file, with nothing left out."""
 
-_URL = re.compile(r"https?://[a-z0-9][a-z0-9.-]*:([1-9][0-9]{0,4})")
+_ETCD_PORT: Final = 2379
 _KEYS = (
     *("version", "protocol", "replicas", "spares", "groups", "topology", "switches", "racks"),
     *("clients", "harmonia", "dirty_set", "stages", "slots", "seq_limit", "mtu", "io", "timing"),
@@ -179,9 +180,9 @@ def describe(data: Mapping[str, object], origin: Path) -> ClusterFile:
         client_netns=top.path("client_netns") if "client_netns" in top else None,
     )
     cpu = top.table("cpu", ("quota", "period"))
-    period = cpu.number("period", ClusterFile.period, 0.001, 1)
+    period = cpu.number("period", ClusterFile.period, 0.001, 1, TIME)
     # The kernel grants no less than a millisecond in a period.
-    quota = cpu.number("quota", None, 0.001 / period, 64) if "quota" in cpu else None
+    quota = cpu.number("quota", None, 0.001 / period, 64, SHARE) if "quota" in cpu else None
     links = read_rules(top, cluster)
     return ClusterFile(cluster, top.choice("io", ClusterFile.io, IO_MODES), quota, period, links)
 
@@ -208,10 +209,10 @@ def _check_version(top: Table) -> None:
 
 def _timing(table: Table) -> Timing:
     timing = Timing(
-        tick=table.number("tick", Timing.tick, 0.001, 10),
-        beat=table.number("beat", Timing.beat, 0.001, 60),
-        lease=table.number("lease", Timing.lease, 0.002, 600),
-        drift=table.number("drift", Timing.drift, 0, 0.25),
+        tick=table.number("tick", Timing.tick, 0.001, 10, TIME),
+        beat=table.number("beat", Timing.beat, 0.001, 60, TIME),
+        lease=table.number("lease", Timing.lease, 0.002, 600, TIME),
+        drift=table.number("drift", Timing.drift, 0, 0.25, SHARE),
     )
     if timing.beat < timing.tick:
         table.fail("beat", f"is shorter than a tick; use at least {timing.tick:g}")
@@ -234,16 +235,24 @@ def _etcd(top: Table, nodes: Nodes) -> Etcd | None:
             top.fail("controllers", "several cannot share a state file; add [etcd]")
         return None
     table = top.table("etcd", ("endpoints", "prefix", "ca", "certificate", "key"))
-    wanted = 'URLs such as "https://192.0.2.1:2379"'
-    endpoints = tuple(url.lower().rstrip("/") for url in table.texts("endpoints", wanted, 0, 9))
-    if not all((found := _URL.fullmatch(url)) and int(found[1]) < 65536 for url in endpoints):
-        table.expected("endpoints", f"a list of {wanted}")
     files = [table.path(key) if key in table else None for key in ("ca", "certificate", "key")]
+    texts = table.texts("endpoints", "URLs", 0, 9)
+    endpoints = tuple(_url(table, text, "https" if any(files) else "http") for text in texts)
     if any(files) and not all(url.startswith("https:") for url in endpoints):
         table.fail("endpoints", "would not use the TLS files; begin each with https://")
     if ("certificate" in table) != ("key" in table):
         table.fail("certificate" if "key" in table else "key", "is missing; give both or neither")
     return Etcd(endpoints, table.text("prefix", Etcd.prefix, "the start of its keys"), *files)
+
+
+def _url(table: Table, text: str, usual_scheme: str) -> str:
+    """Without a scheme the port may be left out too. With one, it might be meant as 80 or 443."""
+    scheme, _, rest = text.lower().rstrip("/").rpartition("://")
+    address = host_and_port(rest) or (None if scheme else host_and_port(f"{rest}:{_ETCD_PORT}"))
+    if address is None or scheme not in ("", "http", "https"):
+        examples = '"https://192.0.2.1:2379", "etcd1:2379" or "[2001:db8::1]:2379"'
+        table.fail("endpoints", f"must be a list of URLs such as {examples}, not {show(text)}")
+    return f"{scheme or usual_scheme}://{address[0]}:{address[1]}"
 
 
 def _secret_file(top: Table, nodes: Nodes) -> Path | None:

@@ -1,28 +1,24 @@
 """The `links` of a cluster file: delay, jitter, loss and bandwidth on a testbed's cables."""
 
-import re
+import logging
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Final
 
 from harmonia.cluster import Cluster
 from harmonia.cluster_file.table import Table, show, suggest
+from harmonia.cluster_file.units import RATE, SHARE, TIME
 
 MAX_RULES: Final = 1024
 
-_NUMBER: Final = re.compile(r"([0-9]{1,12}(?:\.[0-9]{0,9})?|\.[0-9]{1,9}) ?([a-z%/]+)")
-_SECONDS: Final = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
-_RATES: Final = {
-    prefix + unit: factor
-    for prefix, factor in (("k", 1e3), ("m", 1e6), ("g", 1e9))
-    for unit in ("bit", "bit/s")
+_SETTINGS: Final = {
+    "delay": (0, 1, TIME),
+    "jitter": (0, 1, TIME),
+    "loss": (0, 1, SHARE),
+    "bandwidth": (1e5, 1e11, RATE),
 }
-_QUANTITIES: Final = {
-    "delay": (_SECONDS, 0.0, 1.0, 'a time such as "2ms", up to "1s"'),
-    "jitter": (_SECONDS, 0.0, 1.0, 'a time such as "500us", up to "1s"'),
-    "loss": ({"%": 0.01}, 0.0, 1.0, 'a share such as "1%" or 0.01'),
-    "bandwidth": (_RATES, 1e5, 1e11, 'a rate from "100kbit" to "100gbit"'),
-}
+_BARE_ONE: Final = 'a bare 1 drops every frame; write "1%" for one in a hundred'
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -52,7 +48,7 @@ def shape_of(rules: Iterable[Rule], ends: Collection[str]) -> Shape:
 
 
 def read_rules(top: Table, cluster: Cluster) -> tuple[Rule, ...]:
-    keys = ("between", *_QUANTITIES)
+    keys = ("between", *_SETTINGS)
     if isinstance(top.data.get("links"), Mapping):
         tables = [top.table("links", keys)]
     else:
@@ -64,11 +60,14 @@ def read_rules(top: Table, cluster: Cluster) -> tuple[Rule, ...]:
     for ends in sorted(cables):
         if (shape := shape_of(rules, ends)).jitter > shape.delay:
             top.fail("links", f"the jitter between {' and '.join(ends)} exceeds its delay")
+    if all(shape_of(rules, ends).loss == 1 for ends in cables):
+        top.fail("links", f"no cable would carry anything. In `loss`, {_BARE_ONE}")
     return rules
 
 
 def dump_rules(rules: Iterable[Rule]) -> list[dict[str, object]]:
-    return [{"between": list(rule.between), **dict(rule.settings)} for rule in rules]
+    tables = [{"between": list(rule.between), **dict(rule.settings)} for rule in rules]
+    return [table | {"loss": "100%"} if table.get("loss") == 1 else table for table in tables]
 
 
 def _rule(table: Table, cables: list[tuple[str, str]]) -> Rule:
@@ -79,15 +78,7 @@ def _rule(table: Table, cables: list[tuple[str, str]]) -> Rule:
             table.fail("between", f"there is no node {show(name)}; {suggest(name, nodes)}")
     if len(between) == 2 and between not in cables and between[::-1] not in cables:
         table.fail("between", f"no cable joins {between[0]} and {between[1]}")
-    return Rule(between, tuple((key, _quantity(table, key)) for key in _QUANTITIES if key in table))
-
-
-def _quantity(table: Table, key: str) -> float:
-    """A bare number is in seconds, a share of one, or bits a second."""
-    units, low, high, wanted = _QUANTITIES[key]
-    value = table.data[key]
-    if isinstance(value, str) and (found := _NUMBER.fullmatch(value.strip().lower())):
-        value = float(found[1]) * units[found[2]] if found[2] in units else None
-    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
-        table.expected(key, wanted)
-    return float(value)
+    settings = {key: table.number(key, None, *_SETTINGS[key]) for key in _SETTINGS if key in table}
+    if table.data.get("loss") == 1 and between:
+        _log.warning('%s: %sloss: %s, or "100%%"', table.origin, table.place, _BARE_ONE)
+    return Rule(between, tuple(settings.items()))

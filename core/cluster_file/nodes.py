@@ -36,7 +36,7 @@ GROUP_KEYS = ("protocol", "replicas", "spares")
 _SWITCH_KEYS = ("name", "mac", "grpc", "service", "leaf", "device_id", "interfaces", "trunks")
 _REPLICA_KEYS = ("name", "links", "control", "spare")
 _INTERFACE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,14}")
-_ADDRESS = re.compile(r"([A-Za-z0-9][A-Za-z0-9.-]*):([0-9]{1,5})")
+_ADDRESS = re.compile(r"([a-z0-9_][a-z0-9_.-]*|\[[0-9a-f:.]+\]):([0-9]{1,5})")
 _FIRST_REPLICA, _FIRST_CLIENT = 1 << 8, 100 << 8
 
 
@@ -55,10 +55,23 @@ def interface_name(node: str, number: int) -> str:
     return f"{node[:8]}-eth{number}"
 
 
+def host_and_port(text: str) -> tuple[str, int] | None:
+    """An IPv6 address stands in brackets, and keeps them."""
+    match = _ADDRESS.fullmatch(text.lower())
+    if not match or not 0 < int(match[2]) < 65536:
+        return None
+    if match[1].startswith("["):
+        try:
+            ipaddress.IPv6Address(match[1][1:-1])
+        except ValueError:
+            return None
+    return match[1], int(match[2])
+
+
 def is_local(host: str) -> bool:
     """Whether traffic to this host stays on the machine."""
     try:
-        return ipaddress.IPv4Address(host).is_loopback
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
         return host == "localhost"
 
@@ -118,18 +131,17 @@ class Nodes:
         return name
 
     def _address(self, table: Table, key: str, text: str, wanted: str) -> tuple[str, int]:
-        match = _ADDRESS.fullmatch(text)
-        if not match or not 0 < int(match[2]) < 65536:
+        if (address := host_and_port(text)) is None:
             table.expected(key, wanted)
-        if not match[1].strip("0."):
-            table.fail(key, f"{match[1]} means every address; give the one that others reach it at")
-        return match[1].lower(), int(match[2])
+        if not (host := address[0]).strip("0.[:]"):
+            table.fail(key, f"{host} means every address; give the one that others reach it at")
+        return address
 
     def _endpoint(self, table: Table, key: str, name: str) -> Endpoint:
         wanted = "IPV4-ADDRESS:PORT, or the path of a Unix socket"
         text = table.text(key, control_socket(self._run_dir, name), wanted)
         if "/" in text or text.endswith(".sock"):
-            path = str(table.resolve(text))
+            path = str(table.resolve(key, text))
             self._claim(table, key, "endpoint", path)
             return path
         host, port = self._address(table, key, text, wanted)
@@ -146,7 +158,7 @@ class Nodes:
         wanted = "HOST:PORT or unix:PATH"
         text = table.text("grpc", grpc_socket(self._run_dir, name), wanted)
         if text.lower().startswith("unix:"):
-            return "unix:" + quote(str(table.resolve(re.sub("^//", "", unquote(text[5:])))))
+            return "unix:" + quote(str(table.resolve("grpc", re.sub("^//", "", unquote(text[5:])))))
         host, port = self._address(table, "grpc", text, wanted)
         if not is_local(host):
             self.remote_grpc.append(table)
@@ -158,7 +170,7 @@ class Nodes:
             return (self._endpoint(top, "controller", "controller"),)
         if "controller" in top:
             top.fail("controller", "is given beside `controllers`; list it among those")
-        if top.lists("controllers"):
+        if isinstance(top.data["controllers"], list | str):
             texts = top.texts("controllers", "endpoints", 1, MAX_CONTROLLERS)
         else:
             names = map(controller_name, range(top.integer("controllers", 1, 1, MAX_CONTROLLERS)))

@@ -3,11 +3,13 @@
 import difflib
 import ipaddress
 import json
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
+from harmonia.cluster_file.units import Measure
 from harmonia.errors import InputError
 
 Choice = TypeVar("Choice", bound=str)
@@ -15,6 +17,8 @@ Choice = TypeVar("Choice", bound=str)
 _NAME = re.compile(r"[a-z][a-z0-9_-]{0,31}")
 _MAC = re.compile(r"[0-9a-f]{2}(:[0-9a-f]{2}){5}")
 _SIZE = re.compile(r"([0-9]{1,18}(?:\.[0-9]{1,9})?) ?([kmgt])?(i?b)?")
+_UP_TO_LAST_SPECIAL = re.compile(r".*\$[^/]*|~[^/]*")
+_WHOLE_VARIABLE = re.compile(r"(?:\$\{|(?:^|/)\$)([A-Za-z_][A-Za-z0-9_]*)")
 
 
 def show(value: object) -> str:
@@ -76,12 +80,19 @@ class Table:
             self.expected(key, f"a whole number from {low} to {high}")
         return value
 
-    def number(self, key: str, default: float | None, low: float, high: float) -> float:
+    def number(
+        self, key: str, default: float | None, low: float, high: float, measure: Measure
+    ) -> float:
+        """A bare number, or a text with a unit."""
         value = self.data.get(key, default)
-        if isinstance(value, bool) or not isinstance(value, int | float):
-            self.expected(key, f"a number from {low:g} to {high:g}, without quotes or a unit")
-        if not low <= value <= high:
-            self.expected(key, f"a number from {low:g} to {high:g}")
+        if isinstance(value, str):
+            value = measure.read(value)
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float)
+            or not low <= value <= high
+        ):
+            self.expected(key, measure.wanted(low, high))
         return float(value)
 
     def size(self, key: str, low: int, high: int) -> int:
@@ -107,7 +118,10 @@ class Table:
         return value.strip()
 
     def texts(self, key: str, wanted: str, low: int, high: int) -> list[str]:
+        """A list, or one text with commas between its items."""
         value = self.data.get(key, [])
+        if isinstance(value, str):
+            value = value.split(",")
         if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
             self.expected(key, f"a list of {wanted}, in square brackets")
         if not low <= len(value) <= high:
@@ -132,11 +146,21 @@ class Table:
         """A relative path starts at the file's folder."""
         if default is not None and key not in self:
             return default
-        return self.resolve(self.text(key, None, "a path"))
+        return self.resolve(key, self.text(key, None, "a path"))
 
-    def resolve(self, path: str) -> Path:
-        home = Path.home() / path[2:] if path.startswith("~/") else path
-        return self.origin.absolute().parent / home
+    def resolve(self, key: str, path: str) -> Path:
+        """With `~` and variables expanded, unless a file or folder really has such a name."""
+        folder = self.origin.absolute().parent
+        if path.startswith("~/"):
+            folder, path = Path.home(), path[2:]
+        if (special := _UP_TO_LAST_SPECIAL.match(path)) and not os.path.lexists(
+            folder / special[0]
+        ):
+            for name in _WHOLE_VARIABLE.findall(path):
+                if not os.environ.get(name):
+                    self.fail(key, f"the variable {name} is not set; set it, or write the path out")
+            path = os.path.expanduser(os.path.expandvars(path))
+        return folder / path
 
     def ip(self, key: str, default: str | None = None) -> str:
         wanted = "one machine's IPv4 address, such as 10.1.1.1"

@@ -1,12 +1,16 @@
 """Who may use a gateway: its password, and TLS."""
 
+import logging
 import ssl
 from pathlib import Path
 from typing import Final, NamedTuple
 
 from harmonia.errors import InputError
+from harmonia.text import read_text
 
 MAX_PASSWORD: Final = 1024
+_MAX_FILE: Final = 8 * MAX_PASSWORD
+_log = logging.getLogger(__name__)
 
 
 class Access(NamedTuple):
@@ -28,13 +32,16 @@ def load(password_file: Path | None, certificate: Path | None, key: Path | None)
 
 
 def _password(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            password = file.read(MAX_PASSWORD + 3).removesuffix(b"\n").removesuffix(b"\r")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    """Redis's passwords are bytes, so those that are no UTF-8 stay as they are."""
+    lines = read_text(path, _MAX_FILE, "surrogateescape").split("\n")
+    text = "\n".join(line for line in lines if line.strip())
+    password = text.encode(errors="surrogateescape")
     if not password or len(password) > MAX_PASSWORD or b"\n" in password:
         raise InputError(f"{path}: must hold one line, a password of 1 to {MAX_PASSWORD:,} bytes")
+    if text != text.strip():
+        _log.warning("%s: the spaces around the password count as a part of it", path)
+    elif password.decode(errors="replace") != text:
+        _log.warning("%s is not UTF-8, so clients must send the password in its encoding", path)
     return password
 
 
