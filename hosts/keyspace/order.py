@@ -167,7 +167,7 @@ RULES: Final[dict[bytes, Rule]] = {
     b"hscan": _scan(2, 2),
     b"zscan": _scan(2, 2),
     b"spop": _spop,
-    b"srandmember": _random((b"SMEMBERS",), ()),
+    b"srandmember": _random((b"SMEMBERS",), (b"SMEMBERS",)),
     b"hrandfield": _random((b"HKEYS",), (b"HGETALL",)),
     b"zrandmember": _random((b"ZRANGE", b"0", b"-1"), (b"ZRANGE", b"0", b"-1", b"WITHSCORES")),
     b"randomkey": _random_key,
