@@ -84,6 +84,8 @@ class Status(IntEnum):
     """The payload says why the request was refused."""
     DOWN = 13
     """From the switch: the group has no replica to send this to."""
+    PARTIAL = 14
+    """The replies to some commands of a read. Those to the others follow, with OK."""
 
 
 class Notice:
@@ -158,6 +160,8 @@ class Form(IntFlag):
     """On a probe: it also asks for a slot of the dirty set, with KEY for the object's own."""
     LISTED = 32
     """With WIDE, on a READ or a WRITE: a key list lies between the header and the payload."""
+    NORMAL = 128
+    """A read that must take the normal path, so that one replica serves all of its kind."""
 
 
 def _names(enum: type[IntEnum]) -> dict[int, str]:
@@ -165,7 +169,7 @@ def _names(enum: type[IntEnum]) -> dict[int, str]:
 
 
 def _flags(name: str, enum: type[IntFlag]) -> FlagsField:
-    return FlagsField(name, 0, 8, [str(member.name) for member in enum])
+    return FlagsField(name, 0, 8, {member.value: str(member.name) for member in enum})
 
 
 HEADER: Final[list[Field[Any, Any]]] = [
