@@ -4,9 +4,11 @@ from typing import Final
 
 from harmonia.hosts.keyspace.execution import Execution, Plan, Rule, integer
 from harmonia.hosts.store import grammar, resp
-from harmonia.hosts.store.context import DATABASES
+from harmonia.hosts.store.command import DATABASES
 from harmonia.hosts.store.interface import BOOKKEEPING, Job
 
+CROSSING: Final = frozenset({b"move", b"copy", b"swapdb", b"flushdb", b"flushall"})
+"""These change keys that they do not name, or that are in another database."""
 NOT_AN_INTEGER: Final = b"-ERR value is not an integer or out of range\r\n"
 OUT_OF_RANGE: Final = b"-ERR DB index is out of range\r\n"
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Final
 
 from harmonia.hosts.store import resp
-from harmonia.hosts.store.context import DATABASES
+from harmonia.hosts.store.command import DATABASES, Place
 from harmonia.hosts.store.interface import BOOKKEEPING, Job, RepliesTooLarge, Store
 
 SHIFT: Final = 1 << 50
@@ -35,9 +35,9 @@ class Deadlines:
     def __init__(self, store: Store) -> None:
         self._store = store
         self.time = 0
-        """Of the last tick. No key's deadline is before it."""
+        """Of the last tick. No later write gives a key a deadline before it."""
         self.earliest = math.inf
-        """No key's deadline is before this either. Replicas need not agree on it."""
+        """No key's deadline is before this. Replicas need not agree on it."""
         self._noted: dict[tuple[int, bytes], int] = {}
         self._noted_bytes = 0
         self._used: set[int] = set()
@@ -109,38 +109,60 @@ class Deadlines:
         ]
         return [time - SHIFT if time >= 0 else None for time in times]
 
-    def advance(self, time: int, before_delete: BeforeDelete) -> Job[None]:
-        """Delete every key whose deadline is before this time."""
+    def due(self, time: int, most: int) -> Job[list[Place] | None]:
+        """The keys whose deadlines may be before this time, or None if there are too many."""
+        yield from self.save()
+        places: list[Place] = []
+        for database in sorted(self._used):
+            count = yield from self._count(database, time)
+            keys = yield from self._range(_INDICES[database], 0, min(count, most))
+            places += [(database, key) for key in keys]
+            if len(keys) < count or len(places) > most:
+                return None
+        return places
+
+    def advance(
+        self, time: int, only: Sequence[Place] | None, before_delete: BeforeDelete
+    ) -> Job[None]:
+        """Delete the keys whose deadline is before this time: all, or only those among some."""
         self.time = max(self.time, time)
         if self.earliest < self.time:
             yield from self.save()
             for database in sorted(self._used):
-                while (yield from self._expire_some(database, before_delete)):
+                named = None if only is None else [key for d, key in only if d == database]
+                while (yield from self._expire_some(database, named, before_delete)):
                     pass
             yield from self._look_ahead()
 
-    def _expire_some(self, database: int, before_delete: BeforeDelete) -> Job[bool]:
+    def _expire_some(
+        self, database: int, only: list[bytes] | None, before_delete: BeforeDelete
+    ) -> Job[bool]:
+        """Also tidy the index's first entries, which differ among replicas. Say if more are due."""
         index = _INDICES[database]
-        (count,) = yield from self._look((b"ZCOUNT", index, b"-inf", b"(%d" % self.time))
-        if not count:
+        if not (count := (yield from self._count(database, self.time))):
             return False
-        keys = yield from self._range(index, 0, min(count, _SLICE))
-        expired = []
+        first = yield from self._range(index, 0, min(count, _SLICE))
+        doomed = dict.fromkeys(first if only is None else only)
+        keys, expired = list(doomed | dict.fromkeys(first)), []
         for key, deadline in zip(keys, (yield from self.of(database, keys)), strict=True):
-            if deadline is not None and deadline < self.time:
+            if deadline is not None and deadline < self.time and key in doomed:
                 expired.append(key)
             elif deadline is not None:
                 self.note(database, key, deadline)
         if expired:
             yield from before_delete(database, expired)
-            yield from self._store.write([resp.command(b"UNLINK", *expired)], False, database)
-        yield from self._edit((b"ZREMRANGEBYRANK", index, b"0", b"%d" % (len(keys) - 1)))
+            yield from self._store.write([resp.command(b"UNLINK", *expired)], False, database, True)
+        yield from self._edit((b"ZREMRANGEBYRANK", index, b"0", b"%d" % (len(first) - 1)))
         yield from self.save()
-        return bool(count > len(keys))
+        return only is None and count > len(first)
+
+    def _count(self, database: int, time: int) -> Job[int]:
+        (count,) = yield from self._look((b"ZCOUNT", _INDICES[database], b"-inf", b"(%d" % time))
+        return int(count)
 
     def _range(self, index: bytes, first: int, count: int) -> Job[list[bytes]]:
         """So many keys, or fewer if they are very long."""
-        while True:
+        while count:
             try:
                 ranks = b"%d" % first, b"%d" % (first + count - 1)
                 (keys,) = yield from self._look((b"ZRANGE", index, *ranks))
@@ -148,6 +170,7 @@ class Deadlines:
                 count = (count + 1) // 2
             else:
                 return list(keys)
+        return []
 
     def describe(self) -> tuple[int, Notes]:
         """What a snapshot needs beside the store's data."""
@@ -187,4 +210,4 @@ class Deadlines:
 
     def _edit(self, *commands: Sequence[bytes]) -> Job[None]:
         packed = [resp.command(*command) for command in commands]
-        yield from self._store.write(packed, False, BOOKKEEPING)
+        yield from self._store.write(packed, False, BOOKKEEPING, brief=True)

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from typing import Any, Final, Protocol
 
 from harmonia.hosts.keyspace.deadlines import Deadlines
+from harmonia.hosts.keyspace.order_index import Indexes
 from harmonia.hosts.keyspace.watches import Watches
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import Arguments
 from harmonia.hosts.store.commands import CommandTable
 from harmonia.hosts.store.interface import OVER_LIMIT, Job, RepliesTooLarge, Store
 
+OUT_OF_MEMORY: Final = b"-OOM command not allowed when used memory > 'maxmemory'.\r\n"
 _INTEGER: Final = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 
 Plan = bytes | list[bytes] | Job[bytes]
@@ -26,7 +28,10 @@ class Shared(Protocol):
     table: CommandTable
     deadlines: Deadlines
     watches: Watches
+    indexes: Indexes
     full: bool
+    owns: Callable[[bytes], bool] | None
+    """Tells this group's keys, if there are other groups."""
 
     def call(self, execution: "Execution", arguments: Arguments) -> Job[bytes]:
         """Run one command by its rule, as if it had come alone."""
@@ -44,6 +49,10 @@ class Execution:
     """The replies go to a script that may write, so they must be the same at every replica."""
     version: int = 2
     """Of the rules. An entry of version 1 must change the data as it did when it was written."""
+    logged: bool = False
+    """It is a write, which every replica runs."""
+    may_grow: bool = False
+    """Its commands run even if the data is full."""
 
     def draw(self) -> int:
         """A new random number of 63 bits."""

@@ -7,7 +7,8 @@ from typing import Final, NamedTuple
 
 from harmonia.hosts.keyspace.deadlines import LATEST, SHIFT, Deadlines
 from harmonia.hosts.keyspace.execution import Execution, Plan, Rule, integer
-from harmonia.hosts.store import grammar, timed_set
+from harmonia.hosts.store import grammar
+from harmonia.hosts.store.command import TimedSet
 from harmonia.hosts.store.interface import Job
 
 
@@ -23,7 +24,6 @@ _UNITS: Final = {
     b"pxat": _Unit(1, False),
 }
 _EX, _PX, _EXAT, _PXAT = _UNITS.values()
-_SET_UNTIL: Final = b"*5\r\n$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n%b\r\n$4\r\nPXAT\r\n$16\r\n%d\r\n"
 
 
 def _deadline(execution: Execution, amount: int, unit: _Unit) -> int | None:
@@ -66,12 +66,12 @@ def _by_option(execution: Execution, arguments: list[bytes]) -> Plan:
     return _with_deadline(execution, command, place + 1, deadline)
 
 
-def usual_set(deadlines: Deadlines, request: bytes) -> bytes:
-    """What SET's rule makes of a request in the short form of `timed_set`."""
-    time, lifetime, key, value = timed_set.unpack(request)
-    deadline = (time if time > deadlines.time else deadlines.time) + lifetime
-    deadlines.note(0, key, deadline)
-    return _SET_UNTIL % (len(key), key, len(value), value, deadline + SHIFT)
+def usual_set(deadlines: Deadlines, command: TimedSet) -> tuple[bytes, ...]:
+    """What SET's rule makes of it, at a fraction of the cost."""
+    time, key = command.time, command.keys[0]
+    deadline = (time if time > deadlines.time else deadlines.time) + command.lifetime
+    deadlines.note(command.database, key, deadline)
+    return b"SET", key, command.value, b"PXAT", b"%d" % (deadline + SHIFT)
 
 
 def _setex(unit: _Unit) -> Rule:

@@ -1,34 +1,41 @@
-"""Runs requests against the store, each command by its rule. Most commands need none."""
+"""Runs commands against the store, each by its rule. Most commands need none."""
 
+import logging
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Final, Protocol
 
 from harmonia.errors import InputError
 from harmonia.hosts.keyspace import databases, expiry, order, pops, scripts
 from harmonia.hosts.keyspace.deadlines import Deadlines
-from harmonia.hosts.keyspace.execution import Execution, Plan, Rule
+from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY, Execution, Plan, Rule
+from harmonia.hosts.keyspace.order_index import Indexes
 from harmonia.hosts.keyspace.watches import Watches
-from harmonia.hosts.store import context, resp, timed_set
+from harmonia.hosts.store import grammar, resp
 from harmonia.hosts.store.arguments import Arguments, cross_group
-from harmonia.hosts.store.commands import Kind, Traits
-from harmonia.hosts.store.context import Context
-from harmonia.hosts.store.interface import OVER_LIMIT, Job, RepliesTooLarge, Store
+from harmonia.hosts.store.command import Command, Kind, Refused, Tick, TimedSet, Transaction
+from harmonia.hosts.store.commands import MODEST, fault
+from harmonia.hosts.store.interface import OVER_LIMIT, Job, RepliesTooLarge, Store, StoreFailed
 from harmonia.wire import MAX_REPLY
 
-OUT_OF_MEMORY: Final = b"-OOM command not allowed when used memory > 'maxmemory'.\r\n"
-_IN_CONTEXT: Final = ord(context.MARK)
-_UNSEEN: Final = frozenset({b"move", b"copy", b"swapdb", b"flushdb", b"flushall"})
-"""These change keys that they do not name, or that are in another database."""
+__all__ = ["OUT_OF_MEMORY", "RULES", "Keyspace", "Observer"]
 
-Send = Callable[[Sequence[bytes], bool, int], Job[list[bytes]]]
+_WRITE: Final = Kind.WRITE
+_SWELL: Final = Kind.SWELL
+_EXPANSION: Final = 16
+"""A set of short members takes about so many times the bytes of the command that made it."""
+_LOCAL: Final = (StoreFailed, MemoryError, OSError)
+"""Other replicas need not meet these, so no reply may depend on them."""
+
+log = logging.getLogger(__name__)
 
 
 class Observer(Protocol):
-    """Sees each key before it changes."""
+    """Sees the data before it changes."""
+
+    def before(self, database: int, command: Command) -> Job[None]: ...
 
     def cover(self, database: int, keys: Sequence[bytes]) -> Job[None]: ...
-
-    def cover_all(self) -> Job[None]: ...
 
 
 def _watch(execution: Execution, arguments: list[bytes]) -> bytes:
@@ -49,172 +56,240 @@ RULES: Final[dict[bytes, Rule]] = {
 
 
 class Keyspace:
-    """The store's data, with the log's time, the watched keys, and whether the data is full."""
+    """The store's data, with the log's time, the watched keys, and whether the data is full.
+
+    Invariant: every command gets one reply, and a write's follows from the log alone. A mistake
+    in a rule follows from the log too, so it becomes the command's error and stops no replica.
+    """
 
     def __init__(self, store: Store, owns: Callable[[bytes], bool] | None = None) -> None:
         """`owns` tells this group's keys, if there are other groups."""
         self.store = store
         self.table = store.table
+        self.owns = owns
         self.deadlines = Deadlines(store)
         self.watches = Watches(store)
+        self.indexes = Indexes()
         self.full = False
-        self.swollen = False
-        """A command may have copied a collection of any size. Whoever measures clears this."""
-        self.observer: Observer | None = None
-        self.horizon = 0
+        self.faults = 0
+        """How many commands a rule has failed on."""
+        self.cutoff = 0
         """No key whose deadline is before this time may be served. Each replica has its own."""
-        self._owns = owns
+        self._observer: Observer | None = None
+        self._growth = 0.0
 
-    def read(self, commands: Sequence[bytes], resp3: bool = False) -> Job[list[bytes]]:
-        """As the store's, for commands that may be in a context."""
-        if not min(commands, default=b"").startswith(context.MARK):
-            return self.store.read(commands, resp3)
-        return self._run(commands, resp3, False)
+    def set_full(self, full: bool) -> None:
+        self.full = full
 
-    def write(self, commands: Sequence[bytes], resp3: bool = False) -> Job[list[bytes]]:
-        if self._wary:
-            return self._run(commands, resp3, True)
-        if min(commands, default=b"").startswith(context.MARK):  # It sorts before any command.
-            return self._write_sessions(commands, resp3)
-        return self.store.write(commands, resp3)
+    def set_cutoff(self, time: int) -> None:
+        self.cutoff = time
 
-    def _write_sessions(self, commands: Sequence[bytes], resp3: bool) -> Job[list[bytes]]:
-        """A shortcut for as long as only a SET with a lifetime needs its rule."""
-        direct = []
-        for command in commands:
-            if command.startswith(timed_set.MARK):
-                direct.append(expiry.usual_set(self.deadlines, command))
-            elif command[0] == _IN_CONTEXT:
-                break
-            else:
-                direct.append(command)
-        replies = (yield from self.store.write(direct, resp3)) if direct else []
-        if len(direct) < len(commands) or self.deadlines.crowded:
-            replies += yield from self._run(commands[len(direct) :], resp3, True)
-        return replies
+    def observe(self, observer: Observer | None) -> None:
+        self._observer = observer
+
+    def take_growth(self) -> float:
+        """About the most bytes that the data has grown by since the last call."""
+        growth, self._growth = self._growth, 0
+        return growth
 
     @property
     def overdue(self) -> bool:
         """Whether requests must wait for a tick."""
-        return self.deadlines.earliest < self.horizon
+        return self.deadlines.earliest < self.cutoff
 
     @property
     def _wary(self) -> bool:
         """Whether even a plain write needs a look."""
-        return self.full or bool(self.watches.versions) or self.observer is not None
+        return self.full or self._observer is not None or bool(self.indexes)
 
-    def _run(self, commands: Sequence[bytes], resp3: bool, writes: bool) -> Job[list[bytes]]:
-        """Commands that come down to one for Redis go there together."""
-        send: Send = self.store.write if writes else self.store.read
+    def read(self, commands: Sequence[Command], resp3: bool = False) -> Job[list[bytes]]:
+        """The replies, or RepliesTooLarge. Those that need no rule go to Redis together."""
         replies: list[bytes] = []
         waiting: list[bytes] = []
         database = 0
         for command in commands:
-            wanted, plan = self._plan_request(command, resp3, writes)
-            if waiting and not (isinstance(plan, list) and wanted == database):
-                replies += yield from send(waiting, resp3, database)
+            if waiting and not (command.plain and command.database == database):
+                replies += yield from self.store.read(waiting, resp3, database)
                 waiting = []
-            if isinstance(plan, list):
-                waiting.append(resp.command(*plan))
-                database = wanted
-            else:
-                replies.append(plan if isinstance(plan, bytes) else (yield from plan))
-                if not writes and len(commands) > 1 and sum(map(len, replies)) > MAX_REPLY:
-                    raise RepliesTooLarge
+            if command.plain:
+                waiting.append(resp.pack(tuple(command.arguments)))
+                database = command.database
+                continue
+            execution = self._execution(command, resp3, False)
+            replies.append((yield from self._run(execution, command)))
+            if len(commands) > 1 and sum(map(len, replies)) > MAX_REPLY:
+                raise RepliesTooLarge
         if waiting:
-            replies += yield from send(waiting, resp3, database)
+            replies += yield from self.store.read(waiting, resp3, database)
+        return replies
+
+    def write(self, commands: Sequence[Command], resp3: bool = False) -> Job[list[bytes]]:
+        """The replies. Commands that come down to one for Redis go there together."""
+        replies: list[bytes] = []
+        waiting: list[bytes] = []
+        database, brief, wary, watched = 0, True, self._wary, self.watches.versions
+        for command in commands:
+            plan: Arguments | Plan
+            ordinary = not wary and (not watched or watched.keys().isdisjoint(command.keys))
+            if ordinary and command.plain and command.kind is not _SWELL:
+                plan = command.arguments
+            elif ordinary and isinstance(command, TimedSet):
+                plan = expiry.usual_set(self.deadlines, command)
+            else:
+                execution = self._execution(command, resp3, True)
+                if not isinstance(plan := self._plan(execution, command), list):
+                    if waiting:
+                        replies += yield from self._send(waiting, resp3, database, brief)
+                    replies.append((yield from self._carry_out(execution, command, plan)))
+                    waiting, brief, wary = [], True, self._wary
+                    continue
+            if waiting and command.database != database:
+                replies += yield from self._send(waiting, resp3, database, brief)
+                waiting, brief = [], True
+            waiting.append(resp.pack(tuple(plan)))
+            database = command.database
+            if command.kind is not _WRITE:
+                brief = False
+                if self.table.copies(command):  # Redis would hold all such replies at once.
+                    replies += yield from self._send(waiting, resp3, database, brief)
+                    waiting, brief = [], True
+        if waiting:
+            replies += yield from self._send(waiting, resp3, database, brief)
         if self.deadlines.crowded:
             yield from self.deadlines.save()
         return replies
 
-    def _plan_request(self, command: bytes, resp3: bool, writes: bool) -> tuple[int, Plan]:
-        plain = command[0] != _IN_CONTEXT
-        given = Context(0, 0, 0, (command,), None, 1) if plain else context.unpack(command)
-        now = max(given.time, self.deadlines.time)
-        execution = Execution(self, given.database, now, given.seed, resp3, version=given.version)
-        if given.is_tick:
-            return 0, self._tick(given.time)
-        if given.watches is not None:
-            return 0, self._transaction(execution, given)
-        arguments = resp.parse_command(given.commands[0])
-        if plain and not writes:  # Such as COMMAND, which only a plain request may be.
-            return 0, arguments
-        return given.database, self._plan(execution, arguments)[0]
+    def _send(
+        self, writes: list[bytes], resp3: bool, database: int, brief: bool
+    ) -> Job[list[bytes]]:
+        self._growth += MODEST * len(writes) + _EXPANSION * sum(map(len, writes))
+        return self.store.write(writes, resp3, database, brief)
 
     def call(self, execution: Execution, arguments: Arguments) -> Job[bytes]:
-        plan, writes = self._plan(execution, list(arguments))
-        if self.deadlines.crowded:
-            yield from self.deadlines.save()
-        return (yield from _carry_out(execution, plan, writes))
-
-    def _plan(self, execution: Execution, arguments: list[bytes]) -> tuple[Plan, bool]:
-        """With whether the command writes."""
         try:
-            traits = self.table.judge(arguments)
+            command = self.table.judge(arguments)
         except InputError as error:
-            return resp.error(error), False
-        writes = traits.kind.writes
-        if self._owns is not None and not all(map(self._owns, traits.keys)):
-            return resp.error(cross_group()), False
-        if writes and self.full and self.table.grows(arguments):
-            return OUT_OF_MEMORY, False
-        self.swollen |= traits.kind is Kind.SWELL
-        if writes and self._wary and not self.table.is_indirect(arguments):
-            watched = self.watches.among(traits.keys)
-            if watched or self.observer is not None:
-                return self._observed(execution, arguments, traits, watched), True
-        return _by_rule(execution, arguments), writes
+            return resp.error(error)
+        return (yield from self._run(execution, command))
+
+    def _execution(self, command: Command, resp3: bool, logged: bool) -> Execution:
+        now, version = max(command.time, self.deadlines.time), command.version
+        return Execution(self, command.database, now, command.seed, resp3, False, version, logged)
+
+    def _run(self, execution: Execution, command: Command) -> Job[bytes]:
+        reply = yield from self._carry_out(execution, command, self._plan(execution, command))
+        if self.deadlines.crowded and execution.logged:
+            yield from self.deadlines.save()
+        return reply
+
+    def _plan(self, execution: Execution, command: Command) -> Plan:
+        if isinstance(command, Refused):
+            return resp.error(command.error)
+        if isinstance(command, Tick):
+            return self._tick(command)
+        if isinstance(command, Transaction):
+            return self._transaction(execution, command)
+        if self.owns is not None and not all(map(self.owns, command.keys)):
+            return resp.error(cross_group())
+        if not command.kind.writes:
+            return self._by_rule(execution, command)
+        if self.full and not execution.may_grow and self.table.grows(command.arguments):
+            return OUT_OF_MEMORY
+        self._growth += _EXPANSION * sum(map(len, command.arguments))
+        if self.table.is_indirect(command.arguments):
+            return self._by_rule(execution, command)
+        if command.kind is _SWELL:
+            self._growth = math.inf
+        if self.indexes:
+            self.indexes.note(execution.database, command.arguments, command.keys)
+        if (watched := self.watches.among(command.keys)) or self._observer is not None:
+            return self._observed(execution, command, watched)
+        return self._by_rule(execution, command)
+
+    def _by_rule(self, execution: Execution, command: Command) -> Plan:
+        arguments = list(command.arguments)
+        if (rule := RULES.get(arguments[0].lower())) is None:
+            return arguments
+        try:
+            if execution.version > 1 and (error := grammar.fault(arguments)):
+                return resp.error(error)
+            return rule(execution, arguments)
+        except _LOCAL:
+            raise
+        except Exception as error:
+            return self._contain(error)
+
+    def _carry_out(self, execution: Execution, command: Command, plan: Plan) -> Job[bytes]:
+        if isinstance(plan, bytes):
+            return plan
+        if isinstance(plan, list) and command.kind.writes:
+            writes, brief = [resp.command(*plan)], command.kind is _WRITE
+            return (yield from self._send(writes, execution.resp3, execution.database, brief))[0]
+        try:
+            return (yield from execution.read(*plan) if isinstance(plan, list) else plan)
+        except _LOCAL:
+            raise
+        except Exception as error:
+            return self._contain(error)
+
+    def _contain(self, error: Exception) -> bytes:
+        self.faults += 1
+        if self.faults.bit_count() == 1:  # A client that repeats it must not fill the disk.
+            log.error("a rule has failed on a command (%d so far)", self.faults, exc_info=error)
+        return resp.error(fault(error))
 
     def _observed(
-        self,
-        execution: Execution,
-        arguments: list[bytes],
-        traits: Traits,
-        watched: list[tuple[int, bytes]],
+        self, execution: Execution, command: Command, watched: list[tuple[int, bytes]]
     ) -> Job[bytes]:
-        if self.observer is not None and arguments[0].lower() in _UNSEEN:
-            yield from self.observer.cover_all()
-        elif self.observer is not None:
-            yield from self.observer.cover(execution.database, traits.keys)
-        command = _carry_out(execution, _by_rule(execution, arguments), True)
-        return (yield from self.watches.around(watched, command) if watched else command)
+        if self._observer is not None:
+            yield from self._observer.before(execution.database, command)
+        job = self._carry_out(execution, command, self._by_rule(execution, command))
+        return (yield from self.watches.around(watched, job) if watched else job)
 
-    def _tick(self, time: int) -> Job[bytes]:
-        yield from self.deadlines.advance(time, self._before_expiry)
+    def _tick(self, tick: Tick) -> Job[bytes]:
+        yield from self.deadlines.advance(tick.time, tick.places, self._before_expiry)
         return resp.OK
 
     def _before_expiry(self, database: int, keys: Sequence[bytes]) -> Job[None]:
         self.watches.touch(database, keys)
-        if self.observer is not None:
-            yield from self.observer.cover(database, keys)
+        if self.indexes:
+            self.indexes.note(database, [b"del", *keys], keys)
+        if self._observer is not None:
+            yield from self._observer.cover(database, keys)
 
-    def _transaction(self, execution: Execution, given: Context) -> Job[bytes]:
-        commands = list(map(resp.parse_command, given.commands))
-        if self.full and any(map(self.table.grows, commands)):
+    def _transaction(self, execution: Execution, transaction: Transaction) -> Job[bytes]:
+        commands = (list(each.arguments) for each in transaction.queue)
+        if self.full and any(self.table.grows(c) or scripts.grows(execution, c) for c in commands):
             return b"-EXECABORT Transaction discarded because of: " + OUT_OF_MEMORY[1:]
-        if not self.watches.unchanged(given.watches or ()):
+        if not self.watches.unchanged(transaction.watches):
             return resp.NULL if execution.resp3 else resp.NO_ARRAY
         replies, room = [], MAX_REPLY
-        for arguments in commands:
-            reply = yield from self.call(execution, arguments)
+        for command in transaction.queue:
+            reply = yield from self._run(execution, command)
             replies.append(reply if len(reply) <= room else OVER_LIMIT)
             room -= len(replies[-1])
         return b"".join([b"*%d\r\n" % len(replies), *replies])
 
-    def reversible(self, commands: Sequence[bytes]) -> list[bytes] | None:
+    def reversible(self, commands: Sequence[Command]) -> list[bytes] | None:
         """The keys in database 0 that these writes touch, or None if they change anything else."""
         keys: dict[bytes, None] = {}
         for command in commands:
-            if command[0] == _IN_CONTEXT:
-                given = context.unpack(command)
-                if given.database or given.is_tick or given.watches is not None:
-                    return None
-                (command,) = given.commands
-            arguments = resp.parse_command(command)
-            if self.table.is_indirect(arguments) or arguments[0].lower() in _UNSEEN:
+            if command.database or isinstance(command, (Tick, Transaction)):
                 return None
-            keys |= dict.fromkeys(self.table.judge(arguments).keys)
+            name = command.arguments[0].lower()
+            if self.table.is_indirect(command.arguments) or name in databases.CROSSING:
+                return None
+            keys |= dict.fromkeys(command.keys)
         return None if self.watches.among(keys) else list(keys)
+
+    def put_back(self, commands: Sequence[bytes], dated: Sequence[bytes]) -> Job[None]:
+        """Undo `reversible` writes by these commands. The `dated` keys may regain deadlines."""
+        for reply in (yield from self.store.write(commands, brief=True)):
+            if reply.startswith(b"-"):
+                raise StoreFailed(f"a write could not be undone: {reply[1:200].decode().strip()}")
+        self.indexes.clear()
+        for key in dated:  # The index may have let go of one that was deleted.
+            yield from self.deadlines.follow(0, key)
 
     def describe(self) -> tuple[Any, ...]:
         """All that a snapshot needs beside the store's data."""
@@ -222,19 +297,6 @@ class Keyspace:
 
     def restore(self, full: bool = False, deadlines: Any = (), versions: Any = ()) -> Job[None]:
         """From what `describe` gave, once the store has been replaced."""
-        self.full, self.observer = full, None
+        self.full, self._observer, self.indexes = full, None, Indexes()
         self.watches.restore(dict(versions))
         yield from self.deadlines.restore(*deadlines)
-
-
-def _by_rule(execution: Execution, arguments: list[bytes]) -> Plan:
-    rule = RULES.get(arguments[0].lower())
-    return arguments if rule is None else rule(execution, arguments)
-
-
-def _carry_out(execution: Execution, plan: Plan, writes: bool) -> Job[bytes]:
-    if isinstance(plan, bytes):
-        return plan
-    if isinstance(plan, list):
-        return (yield from (execution.write if writes else execution.read)(*plan))
-    return (yield from plan)

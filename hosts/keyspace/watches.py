@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Final
 
 from harmonia.hosts.store import resp
-from harmonia.hosts.store.context import Watch
+from harmonia.hosts.store.command import Watch
 from harmonia.hosts.store.interface import Job, Store
 
 MAX_KEYS: Final = 16384
@@ -67,7 +67,7 @@ class Watches:
         """
         detected = len(watched) <= _MOST_DETECTED
         for database, key in watched if detected else ():
-            yield from self._store.write([resp.command(b"WATCH", key)], False, database)
+            yield from self._store.write([resp.command(b"WATCH", key)], False, database, True)
         reply = yield from command
         if not detected or not (yield from self._store.write(_END))[0].endswith(b"*0\r\n"):
             for database, key in watched:

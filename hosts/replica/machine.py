@@ -15,7 +15,6 @@ from harmonia.control import Config, Recollection
 from harmonia.hosts.disk.interface import Disk
 from harmonia.hosts.protocols import PROTOCOLS
 from harmonia.hosts.protocols.interface import Protocol
-from harmonia.hosts.replica.apply.ticker import is_tick
 from harmonia.hosts.replica.condition import BLOCKED, FENCING, HUNG, SLOW, Condition, assess
 from harmonia.hosts.replica.effects import Effects
 from harmonia.hosts.replica.host import ReplicaHost
@@ -259,7 +258,7 @@ class Replica:
                 self._due = -math.inf
             if condition.busy and not before.busy:
                 parts.reader.reassure()
-        parts.handler.delayed = condition.patient and standing.leased
+        parts.handler.set_delayed(condition.patient and standing.leased)
         return condition
 
     def _may_read(self, condition: Condition) -> bool:
@@ -321,7 +320,7 @@ class Replica:
     def _hold_for_tick(self, writes: list[bytes]) -> list[bytes]:
         """Refuse the clients' writes, and return the others."""
         self._marks["writes held for a tick"] += 1
-        passes = [write[OP] == Op.NOOP or is_tick(write) for write in writes]
+        passes = [self.parts.handler.is_own(write) for write in writes]
         self.parts.handler.refuse(w for w, own in zip(writes, passes, strict=True) if not own)
         return list(itertools.compress(writes, passes))
 
@@ -375,8 +374,7 @@ class Replica:
             wanted, self._opened = self._wants_noop or self._opened != term, term
             if (directive := parts.upkeep.take_directive(wanted)) is not None:
                 packets.append(parts.prober.noop + directive.pack())
-        if (tick := parts.ticker.tick(now, standing.nonce, parts.log.commit, leads)) is not None:
-            packets.append(tick)
+        packets += parts.ticker.tick(now, standing.nonce, parts.log.commit, leads)
         self._wants_noop = False
         if packets:
             effects.packets.append((standing.switch, packets))

@@ -50,13 +50,13 @@ class Parts:
         self.arrivals = Arrivals(handler)
 
         self.worker = worker = Worker(store, cluster.timing.tick)
-        self.keyspace = keyspace = Keyspace(store, handler.owns if groups > 1 else None)
+        self.keyspace = keyspace = Keyspace(store, handler.parser.owns if groups > 1 else None)
         self.reader = reader = Reader(keyspace, worker, handler)
         memory = MemoryGauge(store, cluster.max_memory or store.capacity)
-        self.state = state = ReplicatedState(keyspace, handler, reader, memory)
+        self.state = state = ReplicatedState(keyspace, handler, reader.run, memory)
         self.executor = Executor(log, store, worker, state, reader, marks)
         self.upkeep = Upkeep(worker, state, memory)
-        self.ticker = Ticker(cluster, group, keyspace)
+        self.ticker = Ticker(cluster, group, keyspace, worker)
 
         self.journal = journal = None if disk is None else Journal(disk, log)
         self.archive = journal or Archive()

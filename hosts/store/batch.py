@@ -1,20 +1,19 @@
-"""Several commands in one request, or their replies in one payload.
+"""The replies to several commands, in one payload.
 
-A batch is a zero byte, which begins nothing in RESP, and then a MessagePack array of byte strings.
-A reply answers the first commands of its request, and at least one. The others have not run. A
-reply that is no batch answers the first command alone.
+It is a zero byte, which begins nothing in RESP, and then a MessagePack array. Each item answers the
+command in its place. A command with nil, or past the end, is not answered here. A payload that is
+no such array answers the first command alone.
 """
 
 from collections.abc import Sequence
-from typing import Final
+from typing import Any, Final
 
-import msgpack
+import msgspec
 
-from harmonia.errors import InputError
+from harmonia.hosts.store.command import MAX_COMMANDS as MAX_COMMANDS
 from harmonia.wire import MAX_REPLY
 
 MARK: Final = b"\0"
-MAX_COMMANDS: Final = 64
 FRAMING: Final = 4
 """The most bytes that a batch adds to its items, besides `ITEM_FRAMING` for each."""
 ITEM_FRAMING: Final = 3
@@ -22,28 +21,13 @@ ITEM_FRAMING: Final = 3
 MAX_BYTES: Final = MAX_REPLY + (1 << 20)
 """Of the replies to a batch of writes. The last may be as large as one that travels alone."""
 
-_BYTES: Final = {bytes}
+_encode: Final = msgspec.msgpack.Encoder().encode
+_decode: Final = msgspec.msgpack.Decoder(list[bytes | None]).decode
 
 
-def pack(items: Sequence[bytes]) -> bytes:
-    packed: bytes = MARK + msgpack.Packer(buf_size=16384).pack(items)
-    return packed
+def pack(items: Sequence[bytes | None]) -> bytes:
+    return MARK + _encode(items)
 
 
-def unpack(payload: bytes) -> list[bytes]:
-    """The items of a batch that has been checked, or else the payload as the only item."""
-    if not payload.startswith(MARK):
-        return [payload]
-    items: list[bytes] = msgpack.unpackb(payload[1:])
-    return items
-
-
-def parse(payload: bytes) -> list[bytes]:
-    """The items of a batch from a client."""
-    try:
-        items = msgpack.unpackb(payload[1:], max_array_len=MAX_COMMANDS, max_map_len=0)
-    except (ValueError, TypeError, OverflowError):
-        items = None
-    if not isinstance(items, list) or set(map(type, items)) != _BYTES:
-        raise InputError(f"the payload is not a batch of 1 to {MAX_COMMANDS} commands")
-    return items
+def unpack(payload: bytes) -> list[Any]:
+    return _decode(payload[1:]) if payload.startswith(MARK) else [payload]

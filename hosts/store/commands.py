@@ -3,76 +3,39 @@
 Gateways, clients and replicas all judge by this.
 """
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import IntEnum, auto
-from typing import Any, Final, NamedTuple
+from typing import Any, Final
 
-from harmonia.hosts.store import policy, resp, timed_set
+from harmonia.errors import InputError
+from harmonia.hosts.store import grammar, policy
 from harmonia.hosts.store.arguments import Arguments, check_arity, option, refusal, unknown
+from harmonia.hosts.store.command import Command, Get, Refused, TimedSet, Transaction, Watch
+from harmonia.hosts.store.command import Kind as Kind
+from harmonia.hosts.store.command import Scope as Scope
 from harmonia.hosts.store.key_specs import KeySpec, key_spec, pairs, sort_options
 from harmonia.wire import MAX_VALUE
 
-PLAIN_SET: Final = b"*3\r\n$3\r\nSET\r\n"
-SETS: Final = (PLAIN_SET, timed_set.MARK)
-"""How the requests begin that only set a key, with or without a lifetime."""
-_TIMED_SET: Final = b"*5\r\n$3\r\nSET\r\n"
-_DEADLINE: Final = b"$4\r\nPXAT\r\n$16\r\n"
 MAX_SWELLING: Final = 128
 """Commands of the kind `SWELL` in one transaction or script."""
 _TOO_LONG: Final = f"it would make a value over the limit of {MAX_VALUE:,} bytes (1 MiB)"
-_DEADLINES: Final = frozenset({b"ex", b"px", b"exat", b"pxat"})
 _COUNTING: Final = re.compile(rb"incr|decr|setbit")
 """The table marks these as handing out data, but their reply is one number."""
 _COPYING: Final = re.compile(rb"store$|^(copy|bitop|sort|pfmerge|eval|evalsha)$|^georadius")
-_MODEST: Final = 16 << 10
+MODEST: Final = 16 << 10
 """The bytes of a value that a short command may make without counting as `SWELL`."""
 _INDIRECT: Final = policy.SCRIPTING | {b"watch"}
-
-
-class Kind(IntEnum):
-    """What matters of a command when it travels with others."""
-
-    LOOKUP = auto()
-    """A quick read of one item, whose reply is the same at every replica."""
-    READ = auto()
-    WRITE = auto()
-    """One whose reply is short."""
-    TAKE = auto()
-    """A write whose reply may hold data."""
-    SWELL = auto()
-    """A write that may take far more memory than its own size."""
-    WIDE_READ = auto()
-    WIDE_WRITE = auto()
-    """These two are of requests that have no one object ID, and travel alone."""
-
-    @property
-    def writes(self) -> bool:
-        return self not in READING
-
-
 _LOOKUP, _READ, _WRITE = Kind.LOOKUP, Kind.READ, Kind.WRITE
-READING: Final = frozenset({_LOOKUP, _READ, Kind.WIDE_READ})
+_UNITS: Final = {b"ex": 1000, b"px": 1, b"setex": 1000, b"psetex": 1}
+_MOST_DIGITS: Final = 11
 
-
-class Scope(IntEnum):
-    """Which keys a command may touch."""
-
-    NAMED = auto()
-    GROUP = auto()
-    """Any in the group of those that it names."""
-    ALL = auto()
-
-
-class Traits(NamedTuple):
-    keys: Arguments
-    kind: Kind
-    scope: Scope = Scope.NAMED
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
-class _Command:
+class _Row:
     arity: int
     kind: Kind
     scope: Scope
@@ -81,6 +44,7 @@ class _Command:
     flags: frozenset[bytes]
     copies: bool
     """Its reply may hold data that also stays."""
+    plain: bool
 
 
 class CommandTable:
@@ -90,38 +54,84 @@ class CommandTable:
         self._commands = {row[0].lower(): _describe(row) for row in reply}
         self._scripts = scripts
 
-    def plan(self, arguments: Arguments) -> tuple[bytes, Kind] | None:
-        """The key and kind of a plain command, or None for one that needs a context."""
+    def parse(self, arguments: Arguments) -> Command:
+        """A command that comes by itself. One that cannot run is `Refused`."""
         name, count = arguments[0].lower(), len(arguments)
         if count == 2 and name == b"get":
-            return arguments[1], _LOOKUP
+            return Get(arguments, arguments[1:], _LOOKUP, True)
         if count == 3 and name == b"set":
-            return arguments[1], _WRITE
-        if name == b"command":
-            return b"", _READ
-        keys, kind, _ = self.judge(arguments)
-        if name in policy.RULED or not keys or keys.count(keys[0]) < len(keys):
-            return None
-        if name == b"set" and not _DEADLINES.isdisjoint(map(option, arguments[3:])):
-            return None
-        return keys[0], kind
+            return Command(arguments, arguments[1:2], _WRITE, True)
+        if name == b"command":  # Clients learn this table by it.
+            return Command(arguments, (), _READ, True)
+        return (count > 3 and _timed_set(name, arguments)) or self._judge_or_refuse(arguments)
 
-    def judge(self, arguments: Arguments) -> Traits:
-        """An InputError holds the error to reply."""
+    def transaction(self, queue: Sequence[Arguments], watches: Sequence[Watch]) -> Command:
+        commands = list(map(self._judge_or_refuse, queue))
+        keys = [*(key for _, key, _ in watches), *(key for each in commands for key in each.keys)]
+        # Only the log has the watched keys' versions at one certain place, and caches scripts.
+        writes = watches or any(
+            each.kind.writes or each.arguments[0].lower() == b"eval_ro" for each in commands
+        )
+        return Transaction(
+            (),
+            list(dict.fromkeys(keys)),
+            Kind.SWELL if writes else _READ,
+            scope=max((each.scope for each in commands), default=Scope.NAMED),
+            queue=commands,
+            watches=watches,
+        )
+
+    def _judge_or_refuse(self, arguments: Arguments) -> Command:
+        try:
+            return self.judge(arguments)
+        except InputError as error:
+            return Refused(arguments, (), _WRITE, error=error.with_traceback(None))
+        except MemoryError:
+            raise
+        except Exception as error:
+            log.exception("a command could not be parsed")
+            return Refused(arguments, (), _WRITE, error=fault(error))
+
+    def plan(self, arguments: Arguments) -> tuple[bytes, Kind] | None:
+        """The key and kind of a plain command with one key."""
+        if isinstance(command := self.parse(arguments), Refused):
+            raise command.error
+        if arguments[0].lower() == b"command":
+            return b"", _READ
+        return (
+            (command.keys[0], command.kind) if command.plain and len({*command.keys}) == 1 else None
+        )
+
+    def judge(self, arguments: Arguments) -> Command:
+        """Any command, also of a transaction or a script. InputError holds the error to reply."""
         name = arguments[0].lower()
-        if (command := self._commands.get(name)) is None:
+        if (row := self._commands.get(name)) is None:
             raise unknown(arguments)
-        check_arity(name, command.arity, arguments)
-        if command.objection is not None:
-            raise refusal(name, command.objection)
+        check_arity(name, row.arity, arguments)
+        if row.objection is not None:
+            raise refusal(name, row.objection)
         if name in (b"sort", b"sort_ro"):
-            return _sort(arguments, command.kind)
+            return _sort(arguments, row.kind)
         if name == b"memory":  # The table has its key under the subcommand.
             if option(arguments[1]) != b"usage":
                 raise refusal(name, policy.ADMINISTRATION)
-            return Traits(arguments[2:3], _READ)
-        keys = [key for spec in command.keys for key in spec.pick(arguments)]
-        return Traits(keys, _kind_of(name, arguments, command.kind), command.scope)
+            return Command(arguments, arguments[2:3], _READ)
+        keys: list[bytes] = []
+        for spec in row.keys:
+            keys += spec.pick(arguments)
+        plain = grammar.is_plain_set(arguments) if name == b"set" else row.plain
+        return Command(arguments, keys, _kind_of(name, arguments, row.kind), plain, row.scope)
+
+    def admit(self, command: Command) -> None:
+        """Raise the InputError that keeps a command from the store and the log, if it has one."""
+        swelling = 0
+        for each in command.parts:
+            if isinstance(each, Refused):
+                raise each.error
+            self.check_allowed(each.arguments)
+            swelling += each.kind is Kind.SWELL and each.scope is not Scope.GROUP
+        if swelling > MAX_SWELLING:
+            raise InputError(f"a transaction may copy or stretch {MAX_SWELLING} values at most")
 
     def check_allowed(self, arguments: Arguments) -> None:
         """Only before the log: what is in it runs at every replica, whatever its cluster file."""
@@ -130,10 +140,7 @@ class CommandTable:
 
     def grows(self, arguments: Arguments) -> bool:
         """Whether a full store refuses the command."""
-        name = arguments[0].lower()
-        if name == b"script":
-            return option(arguments[1]) == b"load"
-        return b"denyoom" in self._commands[name].flags
+        return b"denyoom" in self._commands[arguments[0].lower()].flags
 
     @staticmethod
     def is_indirect(arguments: Arguments) -> bool:
@@ -150,60 +157,52 @@ class CommandTable:
             return "This Redis command is not allowed from script"
         return None
 
-    def copying(self, writes: Sequence[bytes]) -> list[int]:
-        """The places of the writes, in RESP, whose replies may hold data that also stays."""
-        return [
-            place
-            for place, write in enumerate(writes)
-            if not write.startswith(PLAIN_SET) and self._copies(write)
-        ]
-
-    def _copies(self, write: bytes) -> bool:
-        name = write[:64].split(b"\r\n", 3)[2].lower()
-        if name == b"set":
-            return b"get" in map(option, resp.parse_command(write)[3:])
-        return self._commands[name].copies
+    def copies(self, command: Command) -> bool:
+        """Whether it is a write whose reply may hold data that also stays."""
+        return command.kind is not _WRITE and self._commands[command.arguments[0].lower()].copies
 
 
-def only_sets(commands: Sequence[bytes]) -> bool:
-    """Whether all of these are a SET with no option but a lifetime, or a deadline of 16 digits."""
-    if not commands:
-        return True
-    least, greatest = min(commands), max(commands)  # What begins both of these begins all.
-    for start in SETS:
-        if least.startswith(start) and greatest.startswith(start):
-            return True
-    for command in commands:
-        if command[-33:-18] == _DEADLINE and command.startswith(_TIMED_SET):
-            continue
-        if not command.startswith(SETS):
-            return False
-    return True
+def fault(error: Exception) -> InputError:
+    """The reply for a mistake in our own code. It is the same at every replica."""
+    return InputError(f"Harmonia failed on this command ({type(error).__name__}); see its log")
+
+
+def _timed_set(name: bytes, arguments: Arguments) -> TimedSet | None:
+    if len(arguments) == 5 and name == b"set" and arguments[3].lower() in (b"ex", b"px"):
+        _, key, value, unit, amount = arguments
+    elif len(arguments) == 4 and name in (b"setex", b"psetex"):
+        unit, key, amount, value = arguments
+    else:
+        return None
+    if len(amount) > _MOST_DIGITS or not amount.isdigit() or amount.startswith(b"0"):
+        return None
+    lifetime = int(amount) * _UNITS[unit.lower()]
+    return TimedSet(arguments, (key,), _WRITE, value=value, lifetime=lifetime)
 
 
 def _kind_of(name: bytes, arguments: Arguments, usual: Kind) -> Kind:
     if usual is _LOOKUP:
         return _READ if len(arguments) > 3 else usual
     if name == b"set":
-        return Kind.TAKE if b"get" in map(option, arguments[3:]) else _WRITE
+        return Kind.TAKE if any(o.name == b"get" for o in grammar.options(arguments)) else _WRITE
     if name == b"script" and option(arguments[1]) not in (b"load", b"flush"):
         return _READ
     if name in policy.EXTENTS:
         if (extent := policy.EXTENTS[name](arguments)) > MAX_VALUE:
             raise refusal(name, _TOO_LONG)
-        return Kind.SWELL if extent > _MODEST else usual
+        return Kind.SWELL if extent > MODEST else usual
     return usual
 
 
-def _sort(arguments: Arguments, kind: Kind) -> Traits:
+def _sort(arguments: Arguments, kind: Kind) -> Command:
     options = sort_options(arguments)
     patterns = (*options.get(b"by", ()), *options.get(b"get", ()))
     scope = Scope.ALL if any(b"*" in pattern for pattern in patterns) else Scope.NAMED
     stores = options.get(b"store", [])
-    return Traits([arguments[1], *stores], kind if stores else _READ, scope)
+    return Command(arguments, [arguments[1], *stores], kind if stores else _READ, scope=scope)
 
 
-def _describe(row: Sequence[Any]) -> _Command:
+def _describe(row: Sequence[Any]) -> _Row:
     name, arity, flags, _, _, _, _, _, specs, *_ = row
     keys = tuple(filter(None, map(key_spec, specs)))
     objection = policy.objection(row)
@@ -214,7 +213,8 @@ def _describe(row: Sequence[Any]) -> _Command:
         scope = Scope.ALL
     # The fast writes that return data, such as LPOP and GETSET, remove what they return.
     copies = b"fast" not in flags and _hands_out(row)
-    return _Command(arity, _usual_kind(row), scope, keys, objection, frozenset(flags), copies)
+    kind, plain = _usual_kind(row), name not in policy.RULED
+    return _Row(arity, kind, scope, keys, objection, frozenset(flags), copies, plain)
 
 
 def _hands_out(row: Sequence[Any]) -> bool:

@@ -19,7 +19,6 @@ _TURN_CPU: Final = 0.002
 _TURN_SECONDS: Final = 0.05
 _TURN_BYTES: Final = 4 << 20
 _CHUNK: Final = 1 << 16
-_OK: Final = b"+OK\r\n"
 
 # An echo after each command marks the end of its reply, so a million elements need no parsing.
 _WORD: Final = secrets.token_hex(12).encode()
@@ -101,34 +100,35 @@ class Connection:
                     pieces.append(piece)
         return replies
 
-    def exchange_lines(self, commands: Sequence[bytes]) -> Job[list[bytes]]:
-        """`exchange` for commands whose reply is always one line, which need no marks."""
+    def exchange_brief(self, commands: Sequence[bytes]) -> Job[list[bytes]]:
+        """`exchange` for commands whose replies are short enough to be scanned, with no marks."""
         if unsent := self._send(b"".join(commands), True):
             yield from self._send_rest(unsent)
-        received, missing = b"", len(commands)
-        while missing:
+        replies: list[bytes] = []
+        rest = b""
+        while len(replies) < len(commands):
             if (data := self._receive()) is None:
                 data = yield from self._await_data()
             if not data:
                 raise StoreFailed("Redis closed the connection")
-            received += data
-            missing -= data.count(b"\n")
-        if received == _OK * len(commands):
-            return [_OK] * len(commands)
-        return received.splitlines(keepends=True)
+            whole, rest = resp.split(rest + data)
+            replies += whole
+        return replies
 
-    def call(self, command: bytes, bound: int) -> Job[Any]:
-        """`exchange` for one command, with its reply parsed."""
-        if unsent := self._send(command, True):
+    def call(self, commands: Sequence[bytes], bound: int) -> Job[list[Any]]:
+        """`exchange` with the replies parsed."""
+        if unsent := self._send(b"".join(commands), True):
             yield from self._send_rest(unsent)
-        most = self._turn.received + bound
-        while (reply := self._reader.gets()) is False:
-            if (data := self._receive()) is None:
-                data = yield from self._await_data()
-            if not data or self._turn.received > most:
-                raise RepliesTooLarge
-            self._reader.feed(data)
-        return reply
+        most, replies = self._turn.received + bound, []
+        for _ in commands:
+            while (reply := self._reader.gets()) is False:
+                if (data := self._receive()) is None:
+                    data = yield from self._await_data()
+                if not data or self._turn.received > most:
+                    raise RepliesTooLarge
+                self._reader.feed(data)
+            replies.append(reply)
+        return replies
 
     def _send(self, data: bytes | memoryview, first: bool) -> memoryview | None:
         """Return what is left."""

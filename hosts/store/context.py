@@ -9,8 +9,7 @@ from typing import Final, NamedTuple
 
 import msgpack
 
-from harmonia.errors import InputError
-from harmonia.hosts.store import resp, timed_set
+from harmonia.hosts.store import timed_set
 
 MARK: Final = b"\1"
 VERSION: Final = 2
@@ -43,53 +42,7 @@ class Context(NamedTuple):
         return packed
 
 
-def tick(time: int) -> bytes:
-    return Context(0, time, 0, ()).pack()
-
-
 def unpack(payload: bytes) -> Context:
-    """For a payload that has been checked."""
     if payload.startswith(timed_set.MARK):
-        time, lifetime, key, value = timed_set.unpack(payload)
-        return Context(0, time, 0, (resp.command(b"SET", key, value, b"PX", b"%d" % lifetime),))
-    fields = msgpack.unpackb(payload[1:], use_list=False)
-    return Context(*fields, 1) if len(fields) == 5 else Context(*fields)
-
-
-def parse(payload: bytes) -> Context:
-    """For a payload from a client."""
-    if payload.startswith(timed_set.MARK):
-        timed_set.checked_key(payload)
-    try:
-        context = unpack(payload)
-    except (ValueError, TypeError, OverflowError):
-        context = None
-    if context is None or not _sound(context):
-        raise InputError("the payload is not a context with its commands")
-    return context
-
-
-def _sound(context: Context) -> bool:
-    database, time, seed, commands, watches, version = context
-    return (
-        version in (1, VERSION)
-        and _below(database, DATABASES)
-        and _below(time, MAX_TIME)
-        and _below(seed, 1 << 63)
-        and type(commands) is tuple
-        and all(type(command) is bytes for command in commands)
-        and (len(commands) < 2 if watches is None else _sound_watches(watches))
-    )
-
-
-def _sound_watches(watches: object) -> bool:
-    return type(watches) is tuple and all(
-        type(watch) is tuple
-        and tuple(map(type, watch)) == (int, bytes, int)
-        and _below(watch[0], DATABASES)
-        for watch in watches
-    )
-
-
-def _below(number: object, limit: int) -> bool:
-    return type(number) is int and 0 <= number < limit
+        return Context(0, 0, 0, ())
+    return Context(*msgpack.unpackb(payload[1:], use_list=False))

@@ -8,8 +8,8 @@ coming between a read's guard and the read.
 from collections.abc import Generator, Sequence
 from typing import BinaryIO, Final, NamedTuple, Protocol, TypeVar
 
+from harmonia.hosts.store.command import DATABASES
 from harmonia.hosts.store.commands import CommandTable
-from harmonia.hosts.store.context import DATABASES
 from harmonia.wire import MAX_REPLY
 
 _Result = TypeVar("_Result")
@@ -54,8 +54,11 @@ class Store(Protocol):
     def progress(self) -> float:
         """Grows for as long as the store works, also within one command."""
 
-    def get(self, keys: Sequence[bytes]) -> Job[Sequence[bytes | None]]:
-        """Each key's string, or None if it has none. Past `MAX_GET`, raise RepliesTooLarge."""
+    def get(self, keys: Sequence[bytes]) -> Job[Sequence[bytes | None] | None]:
+        """Each key's string in database 0, or None if it is missing.
+
+        There is no answer at all if a key has another type, or if the values pass `MAX_GET`.
+        """
 
     def read(
         self, commands: Sequence[bytes], resp3: bool = False, database: int = 0
@@ -63,9 +66,12 @@ class Store(Protocol):
         """Run commands that change nothing, or raise RepliesTooLarge. All is in RESP."""
 
     def write(
-        self, commands: Sequence[bytes], resp3: bool = False, database: int = 0
+        self, commands: Sequence[bytes], resp3: bool = False, database: int = 0, brief: bool = False
     ) -> Job[list[bytes]]:
-        """Run commands in order, each once. A reply that is too large becomes `OVER_LIMIT`."""
+        """Run commands in order, each once. A reply that is too large becomes `OVER_LIMIT`.
+
+        `brief` promises that no reply holds much data, which makes them cheaper.
+        """
 
     def memory(self) -> Job[int]:
         """The bytes in use."""

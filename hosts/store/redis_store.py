@@ -6,14 +6,14 @@ import re
 import tempfile
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, BinaryIO, Final, TypeVar, cast
+from typing import Any, BinaryIO, Final, TypeVar
 
 from harmonia.errors import HarmoniaError
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.capacity import safe_capacity
-from harmonia.hosts.store.commands import CommandTable, only_sets
+from harmonia.hosts.store.commands import CommandTable
 from harmonia.hosts.store.connection import Connection, Turn
 from harmonia.hosts.store.interface import (
     MAX_GET,
@@ -30,8 +30,11 @@ _START_SECONDS: Final = 20.0
 _POLL_SECONDS: Final = 0.005
 _PAGE: Final = b"256"
 _MISSING: Final = b"0" * 40
-_COMMAND_ERRORS: Final = (b"-ERR ", b"-WRONGTYPE ", b"-INVALIDOBJ ")
-"""These follow from the command and the data. Any other, such as OOM, is this Redis's own."""
+_OWN_ERRORS: Final = re.compile(
+    rb"-(OOM|LOADING|BUSY|MISCONF|READONLY|NOREPLICAS|MASTERDOWN|NOAUTH|NOPERM|DENIED) "
+)
+"""These follow from this Redis's state. Any other follows from the command and the data."""
+_MINUS: Final = ord("-")
 _BOUND: Final = {
     # Redis counts whole allocations, so it is given more than a reply may have.
     on: resp.command(
@@ -49,8 +52,8 @@ class RedisStore:
     """Starts empty. A snapshot is Redis's own RDB file, so it carries every type.
 
     Redis builds a whole reply before it sends any. For reads it is told to hang up on one that
-    grows too large. Writes cannot be run again, so they have no such bound: their replies are
-    small, or are data that they removed, or else end their pipeline.
+    grows too large. Writes cannot be run again, so the bound is lifted for those whose replies may
+    be long. It is one setting for all connections, and is changed only when it must be.
     """
 
     def __init__(self, folder: Path, neighbours: int = 1, scripts: bool = True) -> None:
@@ -61,11 +64,13 @@ class RedisStore:
         self._connections: dict[bool, Connection] = {}
         """By whether they speak RESP3."""
         self._bounded = False
+        self._missed = False
+        """Whether the last `get` met a key with no string."""
         self.begin_turn = self._turn.begin
         self.check_alive = self._server.check_alive
         try:
             self.wait(self.load(None))
-            rows = self.wait(self._call(b"COMMAND"))
+            rows = self.wait(self._call(b"COMMAND", brief=False))
             if len(rows[0]) < 10:
                 raise HarmoniaError("redis-server is too old: Harmonia needs version 7 or later")
         except BaseException:
@@ -88,20 +93,28 @@ class RedisStore:
     def progress(self) -> float:
         return self._server.cpu() + self._turn.received
 
-    def get(self, keys: Sequence[bytes]) -> Job[Sequence[bytes | None]]:
-        command = resp.pack((b"MGET", *keys))
-        ready = self._connections.get(False)
-        if not self._bounded or ready is None or ready.database:
-            values = resp.parse_reply((yield from self._exchange([command], False, MAX_GET))[0])
-        else:
-            try:
-                values = yield from ready.call(command, MAX_GET)
-            except (RepliesTooLarge, StoreFailed):
-                self._connections.pop(False).close()
-                raise
-        if isinstance(values, Exception):
+    def get(self, keys: Sequence[bytes]) -> Job[Sequence[bytes | None] | None]:
+        # MGET takes a key of another type for a missing one, and EXISTS tells them apart.
+        commands = [resp.pack((b"MGET", *keys))]
+        if self._missed:
+            commands.append(resp.pack((b"EXISTS", *keys)))
+        try:
+            connection = self._connections.get(False)
+            if connection is None or connection.database or not self._bounded:
+                replies = yield from self._exchange(commands, False, MAX_GET)
+                values, *existing = map(resp.parse_reply, replies)
+            else:
+                values, *existing = yield from connection.call(commands, MAX_GET)
+        except RepliesTooLarge:
+            self._drop(False)
+            return None
+        if not isinstance(values, list):
             raise StoreFailed(f"Redis refused a command: {values}")
-        return cast("list[bytes | None]", values)
+        self._missed = None in values
+        if not self._missed:
+            return values
+        existing = existing or [(yield from self._call(b"EXISTS", *keys))]
+        return values if existing[0] + values.count(None) == len(keys) else None
 
     def read(
         self, commands: Sequence[bytes], resp3: bool = False, database: int = 0
@@ -109,44 +122,24 @@ class RedisStore:
         return self._exchange(commands, resp3, MAX_REPLY, database)
 
     def write(
-        self, commands: Sequence[bytes], resp3: bool = False, database: int = 0
+        self, commands: Sequence[bytes], resp3: bool = False, database: int = 0, brief: bool = False
     ) -> Job[list[bytes]]:
-        ready = self._connections.get(False)
-        if ready is not None and ready.database == database and only_sets(commands):
-            return self._set(commands)
-        return self._write(commands, resp3, database)
-
-    def _set(self, commands: Sequence[bytes]) -> Job[list[bytes]]:
-        """The reply to a plain SET is short, and the same in RESP2 and RESP3."""
-        try:
-            replies = yield from self._connections[False].exchange_lines(commands)
-        except StoreFailed:
-            self._connections.pop(False).close()
-            raise
-        _check(set(replies))
-        return replies
-
-    def _write(self, commands: Sequence[bytes], resp3: bool, database: int) -> Job[list[bytes]]:
-        replies: list[bytes] = []
-        for end in (*self.table.copying(commands), len(commands) - 1):
-            if pipeline := commands[len(replies) : end + 1]:
-                replies += yield from self._exchange(pipeline, resp3, None, database)
-        return replies
+        return self._exchange(commands, resp3, None, database, brief)
 
     def memory(self) -> Job[int]:
-        (reply,) = yield from self._exchange([_INFO_MEMORY], False, self._either_bound)
+        (reply,) = yield from self._exchange([_INFO_MEMORY], False, brief=True)
         if (found := _MEMORY.search(reply)) is None:
             raise StoreFailed(f"Redis answered INFO with {_text(reply)}")
         return int(found[1]) - int(found[2])
 
     def weigh(self, keys: Sequence[bytes]) -> Job[int]:
         commands = [resp.command(b"MEMORY", b"USAGE", key) for key in keys]
-        replies = yield from self._exchange(commands, False, self._either_bound)
+        replies = yield from self._exchange(commands, False, brief=True)
         return sum(int(reply[1:]) for reply in replies if reply.startswith(b":"))
 
     def scan(self, cursor: int, database: int = 0) -> Job[Page]:
         command = b"SCAN", b"%d" % cursor, b"COUNT", _PAGE
-        following, keys = yield from self._call(*command, database=database)
+        following, keys = yield from self._call(*command, database=database, brief=False)
         return Page(int(following), keys)
 
     def digest(self, keys: Sequence[bytes], database: int = 0) -> Job[Sequence[bytes | None]]:
@@ -180,7 +173,8 @@ class RedisStore:
         return file
 
     def load(self, snapshot: BinaryIO | None) -> Job[None]:
-        self._disconnect()
+        self._drop(False)
+        self._drop(True)
         self._server.restart(snapshot)
         self._bounded = False
         while True:
@@ -192,54 +186,58 @@ class RedisStore:
                 return
 
     def close(self) -> None:
-        self._disconnect()
+        self._drop(False)
+        self._drop(True)
         self._server.close()
 
-    @property
-    def _either_bound(self) -> int | None:
-        """For a short reply, which is not worth a change of Redis's setting."""
-        return MAX_REPLY if self._bounded else None
-
-    def _call(self, *arguments: bytes, database: int = 0) -> Job[Any]:
+    def _call(self, *arguments: bytes, database: int = 0, brief: bool = True) -> Job[Any]:
         """The parsed reply to a command of the agent's own."""
-        (reply,) = yield from self._exchange([resp.command(*arguments)], False, None, database)
+        commands = [resp.command(*arguments)]
+        (reply,) = yield from self._exchange(commands, False, None, database, brief)
         if reply.startswith(b"-"):
             raise StoreFailed(f"Redis answered {arguments[0].decode()} with {_text(reply)}")
         return resp.parse_reply(reply)
 
     def _exchange(
-        self, commands: Sequence[bytes], resp3: bool, bound: int | None = None, database: int = 0
+        self,
+        commands: Sequence[bytes],
+        resp3: bool,
+        bound: int | None = None,
+        database: int = 0,
+        brief: bool = False,
     ) -> Job[list[bytes]]:
-        bounded = bound is not None
-        preamble = [_BOUND[bounded]] if bounded != self._bounded else []
-        self._bounded = bounded
+        """Brief replies are far below the bound, so it may stay as it is."""
+        preamble = []
+        if not brief and self._bounded != (bound is not None):
+            self._bounded = bound is not None
+            preamble.append(_BOUND[self._bounded])
         try:
-            if resp3 not in self._connections:
-                self._connections[resp3] = Connection(self._server.socket, self._turn)
+            if (connection := self._connections.get(resp3)) is None:
+                connection = self._connections[resp3] = Connection(self._server.socket, self._turn)
                 preamble += [resp.command(b"HELLO", b"3")] * resp3
-            connection = self._connections[resp3]
             if connection.database != database:
                 connection.database = database
                 preamble.append(resp.command(b"SELECT", b"%d" % database))
-            replies = yield from connection.exchange([*preamble, *commands], bound)
+            if preamble:
+                commands = [*preamble, *commands]
+            replies = yield from (
+                connection.exchange_brief(commands)
+                if brief
+                else connection.exchange(commands, bound)
+            )
         except OSError as error:
             raise StoreFailed(f"Redis takes no connection: {error.strerror}") from error
         except (RepliesTooLarge, StoreFailed):
-            self._connections.pop(resp3).close()
+            self._drop(resp3)
             raise
-        _check(replies)
+        for reply in replies:
+            if reply[0] == _MINUS and _OWN_ERRORS.match(reply):
+                raise StoreFailed(f"Redis refused a command: {_text(reply)}")
         return replies[len(preamble) :] if preamble else replies
 
-    def _disconnect(self) -> None:
-        for connection in self._connections.values():
+    def _drop(self, resp3: bool) -> None:
+        if (connection := self._connections.pop(resp3, None)) is not None:
             connection.close()
-        self._connections = {}
-
-
-def _check(replies: Iterable[bytes]) -> None:
-    for reply in replies:
-        if reply[0] == 45 and not reply.startswith(_COMMAND_ERRORS):  # A minus sign.
-            raise StoreFailed(f"Redis refused a command: {_text(reply)}")
 
 
 def _text(error: bytes) -> str:

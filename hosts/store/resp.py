@@ -1,6 +1,6 @@
 """The little of RESP that hiredis does not offer: strict commands, and replies left unparsed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Final, cast
 
 import hiredis
@@ -51,7 +51,7 @@ def bulk_value(reply: bytes) -> bytes:
     return reply[reply.index(b"\n") + 1 : -2]
 
 
-def check_size(arguments: tuple[bytes, ...] | list[bytes], packed: bytes) -> None:
+def check_size(arguments: Sequence[bytes], packed: bytes) -> None:
     """Refuse a command that is over a limit."""
     if len(packed) <= MAX_VALUE:
         return
@@ -90,6 +90,24 @@ def _parse_by_lengths(data: bytes) -> list[bytes]:
     except ValueError:
         return []
     return arguments
+
+
+def split(stream: bytes) -> tuple[list[bytes], bytes]:
+    """The whole replies at the start of a stream of RESP2 or RESP3, and what is left."""
+    if stream == OK * (count := len(stream) // len(OK)):
+        return [OK] * count, b""
+    replies, start, at, missing = [], 0, 0, 1
+    while (end := stream.find(b"\n", at) + 1) > 0:
+        if (kind := stream[at]) in _SIZED and (size := int(stream[at + 1 : end])) >= 0:
+            if (end := end + size + 2) > len(stream):
+                break
+        elif kind in _ELEMENTS:
+            missing += _ELEMENTS[kind] * max(int(stream[at + 1 : end]), 0)
+        at, missing = end, missing - 1
+        if not missing:
+            replies.append(stream[start:at])
+            start, missing = at, 1
+    return replies, stream[start:]
 
 
 class Splitter:

@@ -75,7 +75,7 @@ class MemoryStore:
         return list(map(self.databases[database].run, commands))
 
     def write(
-        self, commands: Sequence[bytes], resp3: bool = False, database: int = 0
+        self, commands: Sequence[bytes], resp3: bool = False, database: int = 0, brief: bool = False
     ) -> Job[list[bytes]]:
         seconds, self.slow_write = self.slow_write, 0.0
         yield from self._work(seconds)

@@ -47,9 +47,7 @@ def a_retried_batch_is_a_new_request(patch):
 def a_batch_of_many_keys_is_not_wide(patch):
     request = pipelines._request
     patch.setattr(pipelines, "_request", lambda sent: request(sent)._replace(form=0))
-    patch.setattr(
-        "harmonia.hosts.replica.requests.handler.RequestHandler._check_keys", lambda *_: None
-    )
+    patch.setattr("harmonia.hosts.replica.requests.parser.Parser.check", lambda *_: None)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 A session has one write outstanding, and the table keeps its last. Each write names a log index
 that was committed before the write was first sent, so any earlier execution of it lies after that
-index. Records more than `HORIZON` entries old are dropped, and a write whose index is that old is
+index. Records more than `RETENTION` entries old are dropped, and a write whose index is that old is
 refused. Both depend on the log alone, so all replicas decide alike.
 """
 
@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from enum import Enum, auto
 from typing import Final
 
-HORIZON: Final = 1 << 20
+RETENTION: Final = 1 << 20
 MAX_RESULT_BYTES: Final = 64 << 20
 """Past this the oldest large results go, and their retries learn only "unknown outcome"."""
 SHARDS: Final = 127
@@ -48,9 +48,9 @@ class ClientTable:
         """Decide on the write at `index`, and enter it if it is new."""
         records = self.shards[session % SHARDS]
         record = records.get(session)
-        if record is not None and record[0] >= request and index - record[1] <= HORIZON:
+        if record is not None and record[0] >= request and index - record[1] <= RETENTION:
             return Verdict.REPEAT if record[0] == request else Verdict.SUPERSEDED
-        if not 0 < since < index <= since + HORIZON:
+        if not 0 < since < index <= since + RETENTION:
             return Verdict.EXPIRED
         records[session] = (request, index, None)
         records.move_to_end(session)
@@ -83,7 +83,7 @@ class ClientTable:
     def sweep(self, stable: int) -> None:
         """Drop the old records of the next shard. No entry up to `stable` will be applied again."""
         records = next(self._unswept)
-        while records and stable - next(iter(records.values()))[1] > HORIZON:
+        while records and stable - next(iter(records.values()))[1] > RETENTION:
             records.popitem(last=False)
 
     def _bound_results(self) -> None:

@@ -133,7 +133,7 @@ class Executor:
         """The store has failed, so drop all that waits for it. Return how far it came."""
         self._worker.clear()
         self._reader.clear()
-        self._state.verification = None
+        self._state.forget_verification()
         self._speculation = Speculation(self._store, self._state)
         self._undos.clear()
         self.loads = self._backlog = self._backlog_bytes = 0
@@ -188,7 +188,7 @@ class Executor:
         for entries in batches:
             self._state.table.sweep(after)
             yield from self._state.apply(after, entries, None)
-            self._state.verification = None
+            self._state.forget_verification()
             after += len(entries)
             yield PAUSE
         self.finished = end

@@ -6,13 +6,12 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Final
 
-from harmonia.hosts.replica.apply.client_table import Record
-from harmonia.hosts.replica.apply.state import IDENTITY, ReplicatedState
+from harmonia.hosts.replica.apply.state import Bookmark, ReplicatedState
 from harmonia.hosts.replica.worker import AWAIT_COMMIT
-from harmonia.hosts.store import batch, resp
-from harmonia.hosts.store.interface import Job, RepliesTooLarge, Store, StoreFailed
+from harmonia.hosts.store import resp
+from harmonia.hosts.store.interface import Job, RepliesTooLarge, Store
 from harmonia.wire import Op
-from harmonia.wire.codec import HEADER_SIZE, OP
+from harmonia.wire.codec import OP
 
 MAX_UNDO_BYTES: Final = 4 << 20
 """Past this, waiting for the commit is cheaper than a copy of the keys."""
@@ -28,12 +27,11 @@ class Undo:
     committed: bool = False
     abandoned: bool = False
     """The entries are to be undone, or not to run at all if they have not yet."""
-    prepared: bool = False
+    bookmark: Bookmark | None = None
+    """It is there once all else is."""
     weight: int = 0
-    full: bool = False
     dumps: dict[bytes, bytes] = field(default_factory=dict)
     deadlines: dict[bytes, bytes] = field(default_factory=dict)
-    records: dict[int, Record | None] = field(default_factory=dict)
 
 
 def _restoring(undo: Undo, key: bytes) -> bytes:
@@ -58,13 +56,13 @@ class Speculation:
         if not (undo.committed or undo.abandoned):
             with contextlib.suppress(RepliesTooLarge):
                 yield from self._copy(undo, [e for e in entries if e and e[OP] == Op.WRITE])
-        while not (undo.prepared or undo.committed or undo.abandoned):
+        while not (undo.bookmark or undo.committed or undo.abandoned):
             yield AWAIT_COMMIT
         return not undo.abandoned
 
     def _copy(self, undo: Undo, writes: list[bytes]) -> Job[None]:
-        keyspace = self._state.keyspace
-        commands = [each for write in writes for each in batch.unpack(write[HEADER_SIZE:])]
+        keyspace, peek = self._state.keyspace, self._state.handler.parser.peek
+        commands = [each for write in writes for each in peek(write).commands]
         if (keys := keyspace.reversible(commands)) is None:
             return
         if keys:
@@ -78,21 +76,10 @@ class Speculation:
             undo.deadlines = dict(zip(keys, replies[len(keys) :], strict=False))
             self._held.append(undo)
             self._weight += undo.weight
-        sessions = (IDENTITY(write)[1] for write in writes)
-        undo.records = {session: self._state.table.record(session) for session in sessions}
-        undo.full, undo.prepared = keyspace.full, True
+        undo.bookmark = self._state.bookmark(writes)
 
     def revert(self, undo: Undo) -> Job[None]:
-        if not undo.prepared:
-            return
-        commands = [_restoring(undo, key) for key in undo.dumps]
-        for reply in (yield from self._store.write(commands)):
-            if reply.startswith(b"-"):
-                raise StoreFailed(f"a write could not be undone: {reply[1:200].decode().strip()}")
-        state = self._state
-        for key in undo.deadlines:  # The index may have let go of one that was deleted.
-            yield from state.keyspace.deadlines.follow(0, key)
-        state.table.restore(undo.records)
-        state.keyspace.full = undo.full
-        if state.verification is not None and state.verification.index > undo.after:
-            state.verification = None
+        if undo.bookmark is not None:
+            commands = [_restoring(undo, key) for key in undo.dumps]
+            yield from self._state.keyspace.put_back(commands, list(undo.deadlines))
+            self._state.go_back(undo.bookmark, undo.after)

@@ -3,49 +3,71 @@
 All that changes it is a job, and so happens in the order of the log.
 """
 
-import functools
 import itertools
-import operator
-from typing import BinaryIO, Final
+from collections.abc import Callable, Iterable
+from typing import BinaryIO, Final, NamedTuple, TypeVar
 
 import msgpack
 
+from harmonia.errors import HarmoniaError, InputError
+from harmonia.hosts.keyspace import batches
 from harmonia.hosts.keyspace.keyspace import Keyspace
-from harmonia.hosts.replica.apply.client_table import ClientTable, Verdict
-from harmonia.hosts.replica.apply.directive import Directive
+from harmonia.hosts.replica.apply.client_table import ClientTable, Record, Verdict
 from harmonia.hosts.replica.apply.memory import MemoryGauge
 from harmonia.hosts.replica.apply.verification import Verification
-from harmonia.hosts.replica.reads.reader import Reader
-from harmonia.hosts.replica.requests import batches
+from harmonia.hosts.replica.directive import Directive
 from harmonia.hosts.replica.requests.handler import Outcome, RequestHandler, placed
 from harmonia.hosts.replica.worker import PAUSE
-from harmonia.hosts.store import batch
+from harmonia.hosts.store.command import Command
 from harmonia.hosts.store.interface import Job
 from harmonia.wire import Form, Op, Status
 from harmonia.wire.codec import FORM, HEADER_SIZE, OP, reader
 
-IDENTITY: Final = reader("request", "session", "index").unpack_from
+_IDENTITY: Final = reader("request", "session", "index").unpack_from
 _WRITE: Final = Op.WRITE.value
 _NOOP: Final = Op.NOOP.value
+_NEW: Final = Verdict.NEW
+_OK: Final = Status.OK
 _RESP3: Final = Form.RESP3.value
-_FORM: Final = operator.itemgetter(FORM)
-_PAYLOAD: Final = operator.itemgetter(slice(HEADER_SIZE, None))
 _SLICE: Final = 4096
 """The records of the client table that are worth a pause."""
 _MAX_SHARD_BYTES: Final = 256 << 20
 
+RunReads = Callable[[list[bytes], int], Job[None]]
+"""Runs reads that stand in a view's log."""
+_Parsed = TypeVar("_Parsed")
+
+
+class Bookmark(NamedTuple):
+    """What some writes can change besides their keys, as it was before them."""
+
+    records: dict[int, Record | None]
+    full: bool
+
+
+def _understood(parse: Callable[[bytes], _Parsed], entry: bytes, index: int) -> _Parsed:
+    """Every entry was checked as it entered the log. To skip one would lose its write."""
+    try:
+        return parse(entry)
+    except InputError as error:
+        raise HarmoniaError(
+            f"log entry {index} is damaged, or a later release wrote it: {error}"
+        ) from error
+
 
 class ReplicatedState:
     def __init__(
-        self, keyspace: Keyspace, handler: RequestHandler, reader: Reader, memory: MemoryGauge
+        self, keyspace: Keyspace, handler: RequestHandler, run_reads: RunReads, memory: MemoryGauge
     ) -> None:
         self.keyspace = keyspace
         self._store = keyspace.store
         self.handler = handler
-        self._reader = reader
+        self._run_reads = run_reads
         self._memory = memory
         self.table = ClientTable()
         self.verification: Verification | None = None
+        self.commands = 0
+        """How many the writes that have run here held."""
 
     def apply(self, after: int, entries: list[bytes], view: int | None) -> Job[None]:
         """Run the entries that follow an index. With a view, run its reads too, and reply."""
@@ -55,67 +77,70 @@ class ReplicatedState:
                 yield from self._write(after, run, view)
             elif op == _NOOP:
                 for index, noop in enumerate(run, after + 1):
-                    self._obey(Directive.of(noop), index)
+                    self._obey(_understood(Directive.of, noop, index), index)
             elif op and view is not None:
                 numbered = enumerate(run, after + 1)
                 reads = [placed(read, view, index) + read[HEADER_SIZE:] for index, read in numbered]
-                yield from self._reader.run(reads, view)
+                yield from self._run_reads(reads, view)
             after += len(run)
 
     def _obey(self, directive: Directive, index: int) -> None:
-        self.keyspace.full = directive.full
+        self.keyspace.set_full(directive.full)
         if directive.verify not in (0, self.verification and self.verification.number):
             self.verification = Verification(self.keyspace, directive.verify, index)
 
-    def _write(self, after: int, entries: list[bytes], view: int | None) -> Job[None]:
-        writes: list[bytes] = []
-        tickets: list[tuple[int, int, int]] = []
-        refused: list[tuple[bytes, int, Verdict]] = []
-        judge, new = self.table.judge, Verdict.NEW
-        for index, entry in enumerate(entries, after + 1):
-            request, session, since = IDENTITY(entry)
-            if (verdict := judge(session, request, since, index)) is new:
-                writes.append(entry)
-                tickets.append((session, request, index))
-            else:
-                refused.append((entry, index, verdict))
+    def forget_verification(self) -> None:
+        self.verification = None
 
-        results = yield from self._run(writes)
-        remember = self.table.remember
-        for (session, request, index), result in zip(tickets, results, strict=True):
-            remember(session, request, index, result)
-        if self._memory.may_be_over or self.keyspace.swollen:
-            self.keyspace.swollen = False
+    def _write(self, after: int, entries: list[bytes], view: int | None) -> Job[None]:
+        runs: list[tuple[bool, list[list[Command]]]] = []
+        """The commands of consecutive writes whose replies are in one version of RESP."""
+        taken: list[tuple[bytes, int, int, int]] = []
+        refused: list[tuple[bytes, int, Verdict]] = []
+        judge, take = self.table.judge, self.handler.parser.take
+        for index, entry in enumerate(entries, after + 1):
+            request, session, since = _IDENTITY(entry)
+            commands = _understood(take, entry, index).commands
+            if (verdict := judge(session, request, since, index)) is not _NEW:
+                refused.append((entry, index, verdict))
+                continue
+            if (resp3 := entry[FORM] & _RESP3 != 0) is not (runs[-1][0] if runs else None):
+                runs.append((resp3, []))
+            runs[-1][1].append(commands)
+            taken.append((entry, index, session, request))
+            self.commands += len(commands)
+
+        verifying = self.verification if self.verification and not self.verification.done else None
+        self.keyspace.observe(verifying)
+        results: list[bytes] = []
+        for resp3, requests in runs:
+            results += yield from batches.write(requests, resp3, self.keyspace.write)
+        outcomes = []
+        for (entry, index, session, request), result in zip(taken, results, strict=True):
+            self.table.remember(session, request, index, result)
+            outcomes.append((entry, index, _OK, result))
+        if verifying and verifying.spoiled:
+            self.verification = Verification(self.keyspace, verifying.number, after + len(entries))
+        if self._memory.grow(self.keyspace.take_growth()):
             yield from self._memory.measure()
         if view is not None:
-            ok = Status.OK
-            done = [(e, t[2], ok, r) for e, t, r in zip(writes, tickets, results, strict=True)]
-            self.handler.answer(done + self._explain(refused), view)
+            self.handler.answer(outcomes + self._explain(refused) if refused else outcomes, view)
 
-    def _run(self, writes: list[bytes]) -> Job[list[bytes]]:
-        verifying = self.verification is not None and not self.verification.done
-        self.keyspace.observer = self.verification if verifying else None
-        results: list[bytes] = []
-        for form, run in itertools.groupby(writes, key=_FORM):
-            payloads = list(map(_PAYLOAD, run))
-            execute = functools.partial(self._execute, bool(form & _RESP3))
-            several = min(payloads).startswith(batch.MARK)  # It sorts before any command.
-            job = (
-                batches.write(self._store.table, payloads, execute)
-                if several
-                else execute(payloads)
-            )
-            results += yield from job
-        return results
+    def bookmark(self, writes: Iterable[bytes]) -> Bookmark:
+        sessions = (_IDENTITY(write)[1] for write in writes)
+        return Bookmark({each: self.table.record(each) for each in sessions}, self.keyspace.full)
 
-    def _execute(self, resp3: bool, commands: list[bytes]) -> Job[list[bytes]]:
-        self._memory.count(commands)
-        return self.keyspace.write(commands, resp3)
+    def go_back(self, bookmark: Bookmark, index: int) -> None:
+        """The entries after this index have been undone in the store."""
+        self.table.restore(bookmark.records)
+        self.keyspace.set_full(bookmark.full)
+        if self.verification is not None and self.verification.index > index:
+            self.verification = None
 
     def _explain(self, refused: list[tuple[bytes, int, Verdict]]) -> list[Outcome]:
         outcomes = []
         for entry, index, verdict in refused:
-            request, session, _ = IDENTITY(entry)
+            request, session, _ = _IDENTITY(entry)
             result = self.table.result(session, request) if verdict is Verdict.REPEAT else None
             if result is not None:
                 outcomes.append((entry, index, Status.OK, result))

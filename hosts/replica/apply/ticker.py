@@ -6,27 +6,25 @@ from typing import Final
 
 from harmonia.cluster import Cluster
 from harmonia.hosts.keyspace.keyspace import Keyspace
-from harmonia.hosts.store import context
-from harmonia.wire import Form, Op
+from harmonia.hosts.replica.worker import Worker
+from harmonia.hosts.store import request
+from harmonia.hosts.store.interface import Job
+from harmonia.wire import MAX_LISTED, Form, Op, object_id
 from harmonia.wire.codec import HEADER_SIZE, encode
+from harmonia.wire.key_list import LISTED_FORM, pack_list
 
 SPACING: Final = 0.02
 """Seconds between ticks, at least. So keys that expire close together share one."""
 _FRESH: Final = 0.001
 """Seconds for which one reading of the group's clock serves."""
 _NUMBERS: Final = 1 << 31
-_TICK_END: Final = context.tick(0)[-3:]
-"""No seed, no commands and no watches."""
-_LONGEST_TICK: Final = HEADER_SIZE + len(context.tick(context.MAX_TIME))
-
-
-def is_tick(write: bytes) -> bool:
-    marked = write.startswith(context.MARK, HEADER_SIZE)
-    return marked and write.endswith(_TICK_END) and len(write) <= _LONGEST_TICK
+_MOST_NAMED: Final = 4 * MAX_LISTED
+"""More keys than this expire by one wide tick, which is cheaper than naming them."""
 
 
 class Ticker:
-    """A tick is a wide write, which the leader sends through the switch as a client would.
+    """A tick is a write, which the leader sends through the switch as a client would. It names the
+    keys that are due, so that no others become dirty.
 
     A healthy group serves a key until its tick comes, a moment after its deadline. After an outage
     that moment would be long past, so the replica then serves nothing until the tick has come.
@@ -35,7 +33,11 @@ class Ticker:
     So it sends a tick of its own if the leader's is late.
     """
 
-    def __init__(self, cluster: Cluster, group: int, keyspace: Keyspace) -> None:
+    def __init__(self, cluster: Cluster, group: int, keyspace: Keyspace, worker: Worker) -> None:
+        self._worker = worker
+        self._room = cluster.datagram - HEADER_SIZE
+        self._ready: list[tuple[int, bytes]] = []
+        """The form and the payload of each tick that is to be sent."""
         self._group = group
         self._groups = len(cluster.groups)
         self._grace = int(cluster.timing.lease * 1000)
@@ -59,28 +61,50 @@ class Ticker:
             return
         self._time, self._read_at = time_of_day(), now
         if state[0] or state != self._outage:
-            keyspace.horizon = self._time
-        else:  # The clocks may have been set back, and then no tick would reach the old horizon.
-            keyspace.horizon = min(max(keyspace.horizon, self._time - self._grace), self._time)
+            keyspace.set_cutoff(self._time)
+        else:  # The clocks may have been set back, and then no tick would reach the old cutoff.
+            keyspace.set_cutoff(min(max(keyspace.cutoff, self._time - self._grace), self._time))
         self._outage = state
 
-    def tick(self, now: float, nonce: int, commit: int, leads: bool) -> bytes | None:
-        """A tick, if the earliest deadline has passed."""
+    def tick(self, now: float, nonce: int, commit: int, leads: bool) -> list[bytes]:
+        """The ticks to send."""
+        if self._keyspace.deadlines.earliest < math.inf and self._is_due(now, leads):
+            self._sent, self.due = now, now + SPACING
+            if self._worker.idle:
+                self._worker.add(self._name_keys(self._time))
+            else:
+                self._ready = [(Form.WIDE, request.tick(self._time))]
+        if not self._ready:
+            return []
+        ready, self._ready = self._ready, []
+        return [self._packet(form, payload, nonce, commit) for form, payload in ready]
+
+    def _is_due(self, now: float, leads: bool) -> bool:
         earliest, out_of_service = self._keyspace.deadlines.earliest, self._outage[0]
-        if earliest == math.inf or (out_of_service and not leads):
-            return None
+        if out_of_service and not leads:
+            return False
         patience = 0 if leads or self._keyspace.overdue else self._grace // 2
         wait = (earliest + 1 + patience - self._time) / 1000
         # Only a reading that is past the deadline makes a tick worth its cost.
         self.due = max(self._read_at + max(wait, _FRESH * (wait > 0)), self._sent + SPACING)
-        if now < self.due:
-            return None
-        self._sent, self.due = now, now + SPACING
+        return now >= self.due
+
+    def _name_keys(self, time: int) -> Job[None]:
+        places = (yield from self._keyspace.deadlines.due(time, _MOST_NAMED)) or []
+        self._ready = []
+        for start in range(0, len(places), MAX_LISTED):
+            named = places[start : start + MAX_LISTED]
+            listed = pack_list({object_id(key) for _, key in named})
+            self._ready.append((LISTED_FORM, listed + request.tick(time, named)))
+        if not places or any(len(payload) > self._room for _, payload in self._ready):
+            self._ready = [(Form.WIDE, request.tick(time))]
+
+    def _packet(self, form: int, payload: bytes, nonce: int, commit: int) -> bytes:
         self._count += 1
         return encode(
-            context.tick(self._time),
+            payload,
             op=Op.WRITE,
-            form=Form.WIDE,
+            form=form,
             group=self._group,
             groups=self._groups,
             object_id=self._group,

@@ -3,9 +3,9 @@
 from typing import Final
 
 from harmonia.control import StoreReport
-from harmonia.hosts.replica.apply.directive import Directive
 from harmonia.hosts.replica.apply.memory import MemoryGauge
 from harmonia.hosts.replica.apply.state import ReplicatedState
+from harmonia.hosts.replica.directive import Directive
 from harmonia.hosts.replica.worker import Worker
 
 _BUSY_BEATS: Final = 5
@@ -41,7 +41,7 @@ class Upkeep:
     def on_beat(self, group_limit: int, in_use: bool) -> None:
         """An idle store is asked something at each beat, so that it cannot hang unseen."""
         worker, keyspace = self._worker, self._keyspace
-        self._memory.limit = group_limit
+        self._memory.set_limit(group_limit)
         self._directed = Directive(keyspace.full)
         self._unasked += 1
         # Under a small quota, a round trip at each beat is a good part of what a replica can do.

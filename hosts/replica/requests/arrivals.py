@@ -2,15 +2,21 @@
 
 from typing import Final, NamedTuple
 
+from harmonia.hosts.replica.requests import key_lists
 from harmonia.hosts.replica.requests.handler import RequestHandler
+from harmonia.hosts.replica.requests.parser import Listed
 from harmonia.wire import Form, Op, Path, Status
 from harmonia.wire.codec import EPOCH, FORM, HEADER_SIZE, OP, PATH, span
+from harmonia.wire.key_list import KeyList, unlist
 
 _KIND: Final = span("op", "epoch")
 """Packets that agree in this are sorted alike, and most of a step's do."""
 _FAST: Final = Path.FAST.value
 _WAIT: Final = Path.WAIT.value
 _WIDE: Final = Form.WIDE.value
+_NORMAL: Final = Form.NORMAL.value
+_TO_ANY: Final = (Path.FAST, Path.WAIT, Path.SPREAD)
+_LISTED: Final = Form.LISTED.value
 _WRITES: Final = (Op.WRITE.value, Op.NOOP.value)
 _READS: Final = (Op.READ.value, Op.REREAD.value)
 
@@ -48,6 +54,11 @@ class Arrivals:
                 if len(packet) < HEADER_SIZE:
                     continue
                 if (place := places.get(packet[_KIND])) is None:
+                    if packet[FORM] & _LISTED:
+                        packet, keys = unlist(packet)
+                        if keys is not None and packet[EPOCH] == current:
+                            self._take_listed(packet, keys, requests)
+                            continue
                     place = self._place(packet, requests) if packet[EPOCH] == current else strangers
                     if place is None:
                         continue
@@ -58,17 +69,30 @@ class Arrivals:
         self.waiting.clear()
         return requests
 
+    def _take_listed(self, packet: bytes, keys: KeyList, requests: Requests) -> None:
+        if packet[OP] in _WRITES:
+            requests.writes.append(write := Listed(packet))
+            write.ids = keys.ids
+        elif packet[PATH] not in (_FAST, _WAIT) or packet[FORM] & _NORMAL:
+            if (place := self._place(packet, requests)) is not None:
+                place.append(packet)
+        elif (request := self._handler.accept(packet, keys.ids)) is not None:
+            for part in key_lists.divide(packet, request, keys):
+                requests.bound.append(part)
+
     def _place(self, packet: bytes, requests: Requests) -> list[bytes] | None:
         if (op := packet[OP]) in _WRITES:
             return requests.writes
         if op not in _READS:
             return None
-        if (path := packet[PATH]) != _FAST:
-            return requests.bound if path == _WAIT else requests.reads
-        if packet[FORM] & _WIDE:  # An edited P4 program has checked only one key.
+        path, form = packet[PATH], packet[FORM]
+        # Of a wide read on the fast path, an edited P4 program has checked only one key.
+        if (form & _WIDE and path == _FAST) or (form & _NORMAL and path in _TO_ANY):
             self._handler.hand_back(packet, Path.NORMAL)
             return None
-        return requests.fast
+        return (
+            requests.fast if path == _FAST else requests.bound if path == _WAIT else requests.reads
+        )
 
     def _turn_away(self, packets: list[bytes], epoch: bytes) -> list[bytes]:
         return [

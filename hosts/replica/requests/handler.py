@@ -1,33 +1,35 @@
 """A replica's dealings with clients: it checks their requests and words the replies."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Final, NamedTuple
 
-from harmonia.errors import CommandError, InputError
-from harmonia.hosts.replica.requests import batches
+from harmonia.errors import InputError
+from harmonia.hosts.replica.directive import Directive
+from harmonia.hosts.replica.requests.parser import Listed, Parser, Part
 from harmonia.hosts.replica.requests.staging import Staging
-from harmonia.hosts.store import batch, resp, routing
-from harmonia.hosts.store.commands import READING, Kind
+from harmonia.hosts.store import batch, resp
+from harmonia.hosts.store.command import Tick
 from harmonia.hosts.store.interface import OVER_LIMIT, Store
-from harmonia.wire import MAX_REPLY, Form, Mode, Notice, Op, Path, Status, group_of, object_id
+from harmonia.hosts.store.request import Request
+from harmonia.wire import MAX_REPLY, Form, Mode, Notice, Op, Path, Status
 from harmonia.wire.codec import (
     FORM,
     HEADER_SIZE,
     MODE,
-    OBJECT,
     OFFSETS,
     OP,
-    TICKET,
+    PATH,
     encode,
     rewrite,
     span,
 )
 
+__all__ = ["READ_NAME", "Outcome", "Part", "RequestHandler", "placed"]
+
 Outcome = tuple[bytes, int, Status, bytes]
 """An entry, its index, and the status and payload of its reply."""
 
-MAX_LINES: Final = 100_000
+MAX_ARGUMENTS: Final = 50_000
 """Of large commands that one step parses, past which others wait. Beats wait for the step."""
 
 VIEWS_ON_THE_WIRE: Final = 1 << 24
@@ -40,15 +42,14 @@ READ_NAME: Final = span("object_id", "session")
 _ECHO: Final = slice(OFFSETS["path"], HEADER_SIZE)
 _BEFORE_ORDER: Final = slice(0, OFFSETS["order"])
 _AFTER_INDEX: Final = slice(span("index", "index").stop, HEADER_SIZE)
+_NAME: Final = span("request", "session")
 _RESULT_NAME: Final = span("request", "index")
-_KEY: Final = Form.KEY.value
 _BULK: Final = Form.BULK.value
 _WIDE: Final = Form.WIDE.value
-_COMMAND: Final = re.compile(rb"\*\d+\r\n\$7\r\ncommand\r\n", re.IGNORECASE)
 _WRITE: Final = Op.WRITE.value
 _NOOP: Final = Op.NOOP.value
 _SEQUENCED: Final = Mode.SEQUENCED.value
-_WIDE_KINDS: Final = frozenset({Kind.WIDE_READ, Kind.WIDE_WRITE})
+_TRACKED: Final = Mode.TRACKED.value
 _MAX_UPLOADED: Final = 128 << 20
 
 
@@ -64,16 +65,9 @@ def placed(entry: bytes, view: int, index: int) -> bytes:
     return entry[_BEFORE_ORDER] + place + entry[_AFTER_INDEX]
 
 
-def _asks_for_table(request: bytes) -> bool:
-    """Any group answers COMMAND."""
-    return not request[FORM] & _KEY and _COMMAND.match(request, HEADER_SIZE) is not None
-
-
 class RequestHandler:
     def __init__(self, store: Store, me: int, group: int, groups: int, datagram: int) -> None:
-        self._table = store.table
-        self._group = group
-        self._groups = groups
+        self.parser = Parser(store.table, group, groups)
         self.max_payload = datagram - HEADER_SIZE
         self._starts = {
             status: encode(op=Op.REPLY, status=status, replica=me)[: _ECHO.start]
@@ -83,17 +77,20 @@ class RequestHandler:
         self._downloads: Staging[bytes] = Staging()
         self._results: Staging[_Result] = Staging()
         """Of the reads that were slow or large, so that a retry does not run them again."""
-        self.outbox: list[bytes] = []
+        self._outbox: list[bytes] = []
         """Packets for the active switch."""
         self.delayed = False
         """The group is at work on a long command, so a refused client should not give up."""
         self.rejected = 0
-        self._lines = 0
+        self._arguments = 0
 
     def take_packets(self) -> list[bytes]:
         """Ends a step."""
-        packets, self.outbox, self._lines = self.outbox, [], 0
+        packets, self._outbox, self._arguments = self._outbox, [], 0
         return packets
+
+    def set_delayed(self, delayed: bool) -> None:
+        self.delayed = delayed
 
     def tick(self, now: float) -> None:
         for staging in (self._uploads, self._downloads, self._results):
@@ -105,82 +102,82 @@ class RequestHandler:
     def refuse(self, requests: Iterable[bytes], status: Status = Status.BUSY) -> None:
         """Ask for a retry. A sequenced request went to every replica, and others may serve it."""
         notice = Notice.WAIT if self.delayed and status is Status.BUSY else b""
-        self.outbox += [
+        self._outbox += [
             self.reply_to(request, status, notice)
             for request in requests
             if not request[MODE] & _SEQUENCED and request[OP] != _NOOP
         ]
 
     def notify(self, requests: Iterable[bytes], notice: bytes) -> None:
-        self.outbox += [self.reply_to(r, Status.BUSY, notice) for r in requests if r[OP] != _NOOP]
+        self._outbox += [self.reply_to(r, Status.BUSY, notice) for r in requests if r[OP] != _NOOP]
 
     def hand_back(self, read: bytes, reason: Path) -> None:
         """Send a read that came to any replica to the switch, for the normal path."""
         self.rejected += 1
-        self.outbox.append(rewrite(read, op=Op.REREAD, path=reason))
+        self._outbox.append(rewrite(read, op=Op.REREAD, path=reason))
 
     def inspect(self, request: bytes) -> bytes | None:
         """The request with its whole body, if it may run. Otherwise the client is told.
 
         An invalid request gives b"", at every replica alike. One that must come again gives None.
         """
-        op, form = request[OP], request[FORM]
-        if op == _NOOP:
-            return request
-        if form & _BULK:
-            body = self._uploads.get(request[TICKET])
-            if body is None:
-                self.outbox.append(self.reply_to(request, Status.NEED_BODY))
+        ids = request.ids if isinstance(request, Listed) else None
+        body = request[HEADER_SIZE:]
+        if bulk := request[FORM] & _BULK and request[OP] != _NOOP:
+            if (upload := self._uploads.get(request[_NAME])) is None:
+                self._outbox.append(self.reply_to(request, Status.NEED_BODY))
                 return None
-            if self._lines > MAX_LINES:
+            if self._arguments > MAX_ARGUMENTS:
                 self.notify([request], Notice.WAIT)
                 return None
-            self._lines += body.count(b"\n")
-            request = request[:HEADER_SIZE] + body
+            body = upload
+        entry = request[:HEADER_SIZE] + body
         try:
-            if form & _KEY:
-                key, kind = request[HEADER_SIZE:], Kind.LOOKUP
-            elif request.startswith(batch.MARK, HEADER_SIZE):
-                payload, write = request[HEADER_SIZE:], op == _WRITE
-                self._check_keys(request, batches.check(self._table, payload, write, self._groups))
-                return request
-            else:
-                key, kind = routing.inspect(self._table, request[HEADER_SIZE:], self._groups)
-            if (writes := kind not in READING) != (op == _WRITE):
-                raise InputError(f"this command must be sent as a {'write' if writes else 'read'}")
-            if kind in _WIDE_KINDS:  # Its keys' groups are checked as it runs.
-                if not form & _WIDE:
-                    raise InputError("this command must be sent as a wide request")
-            elif key or not _asks_for_table(request):
-                self._check_keys(request, [key])
-        except (InputError, CommandError) as error:
-            reason = str(error).encode()[: self.max_payload]
-            self.outbox.append(self.reply_to(request, Status.INVALID, reason))
+            if entry[OP] == _NOOP:
+                Directive.of(entry)
+                return entry
+            if ids is None and entry[FORM] & _WIDE and self.evades_the_switch(entry):
+                raise InputError("the switch's P4 program does not support writes to several keys")
+            commands = self.parser.peek(entry).commands
+            if bulk:
+                self._arguments += sum(len(p.arguments) for each in commands for p in each.parts)
+            self.parser.check(entry, commands, ids)
+        except InputError as error:
+            self._reject(entry, error)
             return b""
+        return entry
+
+    @staticmethod
+    def evades_the_switch(wide: bytes) -> bool:
+        """Whether it is a write for which an edited P4 program has made only one key dirty."""
+        return wide[OP] == _WRITE and wide[PATH] != Path.WIDE and wide[MODE] & _TRACKED != 0
+
+    def touched(self, wide: bytes) -> set[int] | None:
+        return self.parser.touched(wide)
+
+    def is_own(self, write: bytes) -> bool:
+        """Whether it is a no-op or a tick, which replicas send."""
+        try:
+            return write[OP] == _NOOP or isinstance(self.parser.peek(write).commands[0], Tick)
+        except InputError:
+            return False
+
+    def accept(self, read: bytes, ids: Collection[int] | None = None) -> Request | None:
+        """`inspect` for a read that is about to run, which gives its commands."""
+        if read[FORM] & _BULK:
+            entry = self.inspect(read)
+            return self.parser.take(entry) if entry else None
+        try:
+            request = self.parser.take(read)
+            self.parser.check(read, request.commands, ids)
+        except InputError as error:
+            self._reject(read, error)
+            return None
         return request
 
-    def touched(self, write: bytes) -> set[int] | None:
-        """The object IDs that a wide write in the log can change, or None for all."""
-        try:
-            return routing.touched(self._table, write[HEADER_SIZE:])
-        except (InputError, CommandError):
-            return None
-
-    def _check_keys(self, request: bytes, keys: Iterable[bytes]) -> None:
-        """A request under another ID would evade the dirty set."""
-        narrow = not request[FORM] & _WIDE
-        if narrow or self._groups > 1:
-            for key in keys:
-                name = object_id(key)
-                if narrow and name.to_bytes(4) != request[OBJECT]:
-                    raise InputError(
-                        "the request was routed by another key; the key must come first"
-                    )
-                if self._groups > 1 and group_of(name, self._groups) != self._group:
-                    raise InputError("the key belongs to another group")
-
-    def owns(self, key: bytes) -> bool:
-        return group_of(object_id(key), self._groups) == self._group
+    def _reject(self, request: bytes, error: InputError) -> None:
+        reason = str(error).encode()[: self.max_payload]
+        self._outbox.append(self.reply_to(request, Status.INVALID, reason))
 
     def answer(self, outcomes: Iterable[Outcome], view: int) -> None:
         """Reply to log entries."""
@@ -191,7 +188,7 @@ class RequestHandler:
         self, gets: list[bytes], values: Iterable[bytes | None], view: int | None
     ) -> list[bytes]:
         """Reply with bare values. Return the reads that found no string."""
-        start, limit, send = self._starts[Status.VALUE], self.max_payload, self.outbox.append
+        start, limit, send = self._starts[Status.VALUE], self.max_payload, self._outbox.append
         others = []
         for get, value in zip(gets, values, strict=True):
             if value is None:
@@ -203,6 +200,10 @@ class RequestHandler:
         return others
 
     def answer_read(self, read: bytes, payload: bytes, view: int | None, slow: bool) -> None:
+        if isinstance(read, Part) and read.early:
+            if len(payload) <= self.max_payload:  # Or else the client asks for it again.
+                self._outbox.append(self.reply_to(read, Status.PARTIAL, payload))
+            return
         large = len(payload) > self.max_payload
         if large and not self._downloads.fits(len(payload)):
             self.notify([read], Notice.WAIT)  # Or replies would push each other out for ever.
@@ -233,15 +234,15 @@ class RequestHandler:
         if len(payload) > MAX_REPLY and not payload.startswith(batch.MARK):
             payload = OVER_LIMIT
         if len(payload) <= self.max_payload:
-            self.outbox.append(self._starts[status] + request[_ECHO] + payload)
+            self._outbox.append(self._starts[status] + request[_ECHO] + payload)
         else:
             self._downloads.put(request[_RESULT_NAME], payload, len(payload))
-            self.outbox.append(self.reply_to(request, Status.TOO_BIG))
+            self._outbox.append(self.reply_to(request, Status.TOO_BIG))
 
     def on_bulk(self, packet: bytes) -> bytes:
         """Answer an UPLOAD or a DOWNLOAD. BUSY tells the client to send its request again."""
         if packet[OP] == Op.UPLOAD:
-            self._uploads.put(packet[TICKET], packet[HEADER_SIZE:], len(packet) - HEADER_SIZE)
+            self._uploads.put(packet[_NAME], packet[HEADER_SIZE:], len(packet) - HEADER_SIZE)
         elif (result := self._downloads.take(packet[_RESULT_NAME])) is not None:
             self._results.take(packet[READ_NAME])
             return self.reply_to(packet, Status.OK, result)

@@ -7,15 +7,13 @@ from typing import Final
 from harmonia.hosts.protocols.log import Log
 from harmonia.hosts.replica.position import last_stamped
 from harmonia.hosts.replica.requests.handler import RequestHandler
-from harmonia.wire import Form, Mode, Op, Path, Status
-from harmonia.wire.codec import EPOCH, FORM, HEADER_SIZE, MODE, OP, PATH, STAMP
+from harmonia.wire import Mode, Op, Status
+from harmonia.wire.codec import EPOCH, HEADER_SIZE, MODE, OP, STAMP
 
 _STAMP_OF: Final = operator.itemgetter(STAMP)
 _TRACKED: Final = Mode.TRACKED.value
-_WIDE: Final = Form.WIDE.value
 _COMPLETION: Final = Op.COMPLETION.to_bytes()
 _LOOK_BACK: Final = 16
-_NARROW_PROGRAM: Final = b"the switch's P4 program does not support writes to several keys"
 
 
 class WriteOrder:
@@ -24,6 +22,7 @@ class WriteOrder:
     def __init__(self, log: Log, handler: RequestHandler, marks: Counter[str]) -> None:
         self._log = log
         self._handler = handler
+        self.inspect = handler.inspect
         self._marks = marks
         self._completed = self._vouched = 0
         self._completion: list[bytes] = []
@@ -48,19 +47,6 @@ class WriteOrder:
     def is_late(write: bytes, newest: bytes) -> bool:
         """A completion speaks for all lower stamps, so none may enter the log after it."""
         return write[STAMP] <= newest and write[MODE] & _TRACKED != 0
-
-    def inspect(self, request: bytes) -> bytes | None:
-        if request[FORM] & _WIDE and self.evades_the_switch(request):
-            self._handler.outbox.append(
-                self._handler.reply_to(request, Status.INVALID, _NARROW_PROGRAM)
-            )
-            return b""
-        return self._handler.inspect(request)
-
-    @staticmethod
-    def evades_the_switch(wide: bytes) -> bool:
-        """Whether it is a write for which an edited P4 program has made only one key dirty."""
-        return wide[OP] == Op.WRITE and wide[PATH] != Path.WIDE and wide[MODE] & _TRACKED != 0
 
     def complete(self, index: int, epoch: int) -> None:
         assert index <= self._log.commit

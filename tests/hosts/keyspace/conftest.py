@@ -7,7 +7,7 @@ from harmonia.errors import HarmoniaError
 from harmonia.hosts.client.planner import Planner
 from harmonia.hosts.keyspace.keyspace import Keyspace
 from harmonia.hosts.replica.apply.verification import Verification
-from harmonia.hosts.store import context, resp, routing
+from harmonia.hosts.store import request, resp
 from harmonia.hosts.store.redis_store import RedisStore
 from tests.hosts.gateway.talk import words
 
@@ -49,21 +49,25 @@ class Pair:
         return [(self.database, *pair) for pair in zip(words(keys), versions, strict=True)]
 
     def take(self, step):
-        key, kind, payload = step
-        assert routing.inspect(self.planner.table, payload, 1) == (key, kind)
+        _, kind, payload = step
         if kind.writes:
             return self.log(payload)
         space = self.rng.choice(self.spaces)
-        return finish(space.store, space.read([payload], self.resp3))[0]
+        return finish(space.store, space.read(self.parse(payload), self.resp3))[0]
+
+    def parse(self, payload):
+        return request.parse(self.planner.table, payload).commands
 
     def log(self, payload):
-        one, other = (finish(s.store, s.write([payload], self.resp3))[0] for s in self.spaces)
+        one, other = (
+            finish(s.store, s.write(self.parse(payload), self.resp3))[0] for s in self.spaces
+        )
         assert one == other, payload
         return one
 
     def tick(self, seconds):
         self.time += seconds
-        self.log(context.tick(int(self.time * 1000)))
+        self.log(request.tick(int(self.time * 1000)))
 
     def copy(self):
         """The second takes a snapshot of the first."""
@@ -80,7 +84,8 @@ class Pair:
     def agree(self):
         checks = [Verification(space, 1, 1) for space in self.spaces]
         for space, check in zip(self.spaces, checks, strict=True):
-            finish(space.store, check.cover_all())
+            while not check.done:
+                finish(space.store, check.advance())
         return checks[0].result == checks[1].result
 
 

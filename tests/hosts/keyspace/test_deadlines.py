@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from harmonia.hosts.store import context
+from harmonia.hosts.store import request
 
 
 def test_a_key_goes_at_the_first_tick_past_its_deadline(pair):
@@ -29,7 +29,7 @@ def test_time_never_goes_back(pair):
     pair.tick(100)
     pair.tick(-3600)
     pair.call("SET a 1 EX 10")
-    pair.log(context.tick(int(pair.time + 3609) * 1000))
+    pair.log(request.tick(int(pair.time + 3609) * 1000))
     assert pair.value("EXISTS a") == 1
 
 

@@ -10,7 +10,8 @@ def test_deleted_keys_leave_the_index_and_the_others_still_expire(pair):
     kept = keys[::30]
     for space in pair.spaces:
         sets = [pair.planner.step(0, [b"SET", key, b"1", b"EX", b"99999"])[2] for key in keys]
-        finish(space.store, space.write([*sets, resp.command(b"DEL", *set(keys) - set(kept))]))
+        writes = [*sets, resp.command(b"DEL", *set(keys) - set(kept))]
+        finish(space.store, space.write([pair.parse(each)[0] for each in writes]))
     pruned = pair.spaces[0]
     finish(pruned.store, pruned.deadlines.prune())
     count = [resp.command(b"ZCARD", b"deadlines:0")]

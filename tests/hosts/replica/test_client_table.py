@@ -1,5 +1,5 @@
 from harmonia.hosts.replica.apply import client_table
-from harmonia.hosts.replica.apply.client_table import HORIZON, SHARDS, ClientTable, Verdict
+from harmonia.hosts.replica.apply.client_table import RETENTION, SHARDS, ClientTable, Verdict
 
 
 def sweep(table, stable):
@@ -27,7 +27,7 @@ def test_a_write_with_no_index_or_a_future_one_never_runs():
 
 
 def test_replicas_decide_alike_whether_or_not_they_have_swept():
-    for index in range(HORIZON, HORIZON + 5):
+    for index in range(RETENTION, RETENTION + 5):
         swept, unswept = ClientTable(), ClientTable()
         for table in (swept, unswept):
             table.judge(7, 1, 1, 2)
@@ -55,5 +55,5 @@ def test_a_busy_session_does_not_hold_up_the_sweep():
     table.judge(1, 1, 1, 2)
     table.judge(1 + SHARDS, 1, 1, 3)
     table.judge(1, 2, 1, 10)
-    sweep(table, HORIZON + 5)
+    sweep(table, RETENTION + 5)
     assert list(records(table)) == [1]

@@ -65,9 +65,9 @@ def test_replies_of_any_shape_are_told_apart(store):
 
 def test_a_huge_read_costs_redis_little_memory(store):
     run(store, (b"SET", b"k", bytes(MIB)))
-    for job in (store.read([pack("MGET" + " k" * 3000)]), store.get([b"k"] * 3000)):
-        with pytest.raises(RepliesTooLarge):
-            store.wait(job)
+    with pytest.raises(RepliesTooLarge):
+        store.wait(store.read([pack("MGET" + " k" * 3000)]))
+    assert store.wait(store.get([b"k"] * 3000)) is None
     status = Path(f"/proc/{store._server._process.pid}/status").read_text()
     assert int(re.search(r"VmHWM:\s*(\d+)", status)[1]) << 10 < 300 * MIB
     assert len(store.wait(store.read([pack("MGET" + " k" * 63)]))[0]) > 63 * MIB
@@ -81,7 +81,8 @@ def test_a_write_with_a_huge_reply_runs_once_and_the_next_goes_on(store, monkeyp
 
 def test_a_write_that_returns_data_and_keeps_it_ends_its_pipeline(store):
     commands = ["SET a 1", "set a 1 NX", "INCR n", "LPOP l", "SORT l", "SET a 1 nx GeT"]
-    assert store.table.copying([pack(command) for command in commands]) == [4, 5]
+    parsed = [store.table.parse(command.encode().split()) for command in commands]
+    assert list(map(store.table.copies, parsed)) == [False] * 4 + [True] * 2
 
 
 @pytest.mark.parametrize(

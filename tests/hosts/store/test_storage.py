@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from harmonia.hosts.keyspace.keyspace import OUT_OF_MEMORY
-from harmonia.hosts.replica.apply.directive import Directive
+from harmonia.hosts.replica.directive import Directive
 from harmonia.hosts.replica.parts import Parts
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.interface import OVER_LIMIT
@@ -158,7 +158,7 @@ def test_a_verification_sees_the_data_at_its_index_whatever_is_written_meanwhile
 )
 def test_a_request_that_would_evade_the_rules_is_refused(rig, request_, reason):
     assert rig.handler.inspect(request_) == b""
-    (reply,) = rig.handler.outbox
+    (reply,) = rig.handler.take_packets()
     assert decode(reply)["status"] == Status.INVALID
     assert reason in reply[HEADER_SIZE:]
 

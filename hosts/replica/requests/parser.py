@@ -1,0 +1,133 @@
+"""Parses each request once, and checks it against the header that the switch acted on."""
+
+import logging
+from collections.abc import Collection, Sequence
+from typing import Final
+
+from harmonia.errors import InputError
+from harmonia.hosts.store import request
+from harmonia.hosts.store.command import NO_TIME, Command, Get, Kind, Scope
+from harmonia.hosts.store.commands import CommandTable, fault
+from harmonia.hosts.store.request import Request
+from harmonia.wire import Form, Op, group_of, object_id
+from harmonia.wire.codec import FORM, HEADER_SIZE, OBJECT, OP
+
+MAX_KEPT_BYTES: Final = 8 << 20
+"""Of the payloads whose parsed form awaits its use. Past this they are parsed again."""
+MAX_TOUCHED: Final = 128
+"""A request with more keys counts as touching all."""
+_OVERHEAD: Final = 512
+_READS: Final = frozenset({Kind.LOOKUP, Kind.READ})
+_WRITES: Final = frozenset({Kind.WRITE, Kind.TAKE, Kind.SWELL})
+_AMONG_WRITES: Final = _WRITES | {Kind.LOOKUP}
+_NAMED: Final = Scope.NAMED
+_WRITE: Final = Op.WRITE.value
+_KEY: Final = Form.KEY.value
+_WIDE: Final = Form.WIDE.value
+
+log = logging.getLogger(__name__)
+
+
+class Listed(bytes):
+    """A wide write of which the switch has looked at some object IDs, and at no others."""
+
+    ids: Collection[int]
+
+
+class Part(bytes):
+    """A listed read that has been checked, and those of its commands that this packet stands for.
+
+    The header has the path and the stamp that these need. The payload stays whole, so that the
+    read can be handed back.
+    """
+
+    commands: Sequence[Command]
+    places: Sequence[int] | None = None
+    """Theirs among the read's commands, unless they are all."""
+    early: bool = False
+    """Another part has the rest."""
+
+
+class Parser:
+    """Its verbs take whole packets, and raise InputError for one that is not understood."""
+
+    def __init__(self, table: CommandTable, group: int, groups: int) -> None:
+        self._table = table
+        self._group = group
+        self._groups = groups
+        self._kept: dict[bytes, Request] = {}
+        self._kept_bytes = 0
+
+    def peek(self, packet: bytes) -> Request:
+        """Parse a request that is yet to run, and keep the result for `take`."""
+        if packet[FORM] & _KEY:
+            return self.take(packet)
+        if (parsed := self._kept.get(payload := packet[HEADER_SIZE:])) is None:
+            if self._kept_bytes > MAX_KEPT_BYTES:  # Those that were refused are never taken.
+                self._kept, self._kept_bytes = {}, 0
+            parsed = self._kept[payload] = self._parse(payload)
+            self._kept_bytes += len(payload) + _OVERHEAD
+        return parsed
+
+    def take(self, packet: bytes) -> Request:
+        payload = packet[HEADER_SIZE:]
+        if packet[FORM] & _KEY:
+            return Request([Get((b"GET", payload), (payload,), Kind.LOOKUP, True)])
+        if self._kept and (parsed := self._kept.pop(payload, None)) is not None:
+            self._kept_bytes -= len(payload) + _OVERHEAD
+            return parsed
+        return self._parse(payload)
+
+    def _parse(self, payload: bytes) -> Request:
+        try:
+            return request.parse(self._table, payload)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            log.exception("a request could not be parsed")
+            raise fault(error) from error
+
+    def check(
+        self, packet: bytes, commands: Sequence[Command], ids: Collection[int] | None
+    ) -> None:
+        """`ids` are those of its key list, if the switch has checked one."""
+        write = packet[OP] == _WRITE
+        allowed = _READS if not write else _WRITES if len(commands) == 1 else _AMONG_WRITES
+        wide = packet[FORM] & _WIDE and ids is None
+        keys: list[bytes] = []
+        for command in commands:
+            if not command.plain:
+                self._table.admit(command)
+                if command.time == NO_TIME:
+                    raise InputError("this command must be sent in a context")
+            if command.kind not in allowed:
+                raise InputError(f"this command must be sent as a {'read' if write else 'write'}")
+            if command.scope is not _NAMED and not wide:
+                raise InputError("this command must be sent as a wide request, with no key list")
+            keys += command.keys
+        if wide and self._groups == 1:
+            return
+        # A key under another ID would evade the dirty set.
+        named = set(map(object_id, keys))
+        if ids is not None and not named.issubset(ids):
+            raise InputError("the request has a key that is not in its key list")
+        if not packet[FORM] & _WIDE and not named <= {int.from_bytes(packet[OBJECT])}:
+            raise InputError("the request was routed by another key; the key must come first")
+        if self._groups > 1 and any(group_of(each, self._groups) != self._group for each in named):
+            raise InputError("the key belongs to another group")
+
+    def touched(self, packet: bytes) -> set[int] | None:
+        """The object IDs that a wide request can change or show, or None for all."""
+        try:
+            commands = packet.commands if isinstance(packet, Part) else self.peek(packet).commands
+        except InputError:
+            return None
+        keys: list[bytes] = []
+        for command in commands:
+            if command.scope is not _NAMED or len(keys) + len(command.keys) > MAX_TOUCHED:
+                return None
+            keys += command.keys
+        return set(map(object_id, keys))
+
+    def owns(self, key: bytes) -> bool:
+        return group_of(object_id(key), self._groups) == self._group

@@ -1,0 +1,119 @@
+"""A request: the commands of one datagram, with all that their effect depends on besides the data.
+
+Its first byte is its version. Version 2 goes on with a MessagePack array of the sender's time, a
+seed, the commands, and the lengths of the pipelines that they form. `legacy` reads version 1.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated, Final, NamedTuple
+
+import msgspec
+
+from harmonia.errors import InputError
+from harmonia.hosts.store import legacy, resp
+from harmonia.hosts.store.command import (
+    DATABASES,
+    MAX_COMMANDS,
+    MAX_QUEUED,
+    MAX_TIME,
+    VERSION,
+    Command,
+    Place,
+    Tick,
+    Transaction,
+)
+from harmonia.hosts.store.commands import CommandTable
+from harmonia.wire import MAX_VALUE
+
+FRAMING: Final = 26
+"""The most bytes that a request adds to its packed commands, besides one for each pipeline."""
+_MARK: Final = VERSION.to_bytes()
+
+_Arguments = Annotated[tuple[bytes, ...], msgspec.Meta(min_length=1)]
+_Database = Annotated[int, msgspec.Meta(ge=0, lt=DATABASES)]
+
+
+class _Select(msgspec.Struct, tag="select", forbid_unknown_fields=True):
+    database: _Database
+    arguments: _Arguments
+
+
+class _Multi(msgspec.Struct, tag="multi", forbid_unknown_fields=True):
+    database: _Database
+    queue: Annotated[list[_Arguments], msgspec.Meta(max_length=MAX_QUEUED)]
+    watches: list[tuple[_Database, bytes, int]]
+
+
+class _Tick(msgspec.Struct, tag="tick", forbid_unknown_fields=True):
+    places: list[tuple[_Database, bytes]] | None
+
+
+_Item = _Arguments | _Select | _Multi | _Tick
+_encode: Final = msgspec.msgpack.Encoder().encode
+_decode: Final = msgspec.msgpack.Decoder(
+    tuple[
+        Annotated[int, msgspec.Meta(ge=0, lt=MAX_TIME)],
+        Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)],
+        Annotated[list[_Item], msgspec.Meta(min_length=1, max_length=MAX_COMMANDS)],
+        tuple[Annotated[int, msgspec.Meta(ge=1)], ...],
+    ]
+).decode
+
+
+class Request(NamedTuple):
+    commands: list[Command]
+    pipelines: Sequence[int] = ()
+    """How many commands each has. No order holds among them. With none, all form one."""
+
+
+def pack(command: Command) -> bytes:
+    """Its part of a request."""
+    if isinstance(command, Transaction):
+        queue = [tuple(each.arguments) for each in command.queue]
+        return _encode(_Multi(command.database, queue, list(command.watches)))
+    if command.database:
+        return _encode(_Select(command.database, tuple(command.arguments)))
+    return _encode(command.arguments)
+
+
+def join(packed: Sequence[bytes], time: int, seed: int, pipelines: Sequence[int] = ()) -> bytes:
+    """The time is in milliseconds since 1970, and the seed is 63 random bits."""
+    return _MARK + _encode((time, seed, list(map(msgspec.Raw, packed)), pipelines))
+
+
+def tick(time: int, places: Sequence[Place] | None = None) -> bytes:
+    return join([_encode(_Tick(None if places is None else list(places)))], time, 0)
+
+
+def parse(table: CommandTable, payload: bytes) -> Request:
+    """InputError if it is of no known version and shape. A bad command in it is `Refused`."""
+    if payload[:1] != _MARK:
+        return Request(legacy.parse(table, payload))
+    try:
+        time, seed, items, pipelines = _decode(payload[1:])
+    except msgspec.DecodeError as error:
+        raise InputError(f"the payload is not a request of version {VERSION}: {error}") from error
+    if pipelines and sum(pipelines) != len(items):
+        raise InputError("the request's pipelines do not add up to its commands")
+    commands: list[Command] = []
+    for item in items:
+        command = table.parse(item) if isinstance(item, tuple) else _parse_map(table, item)
+        if not command.plain:
+            command.time, command.seed = time, seed + len(commands)
+        commands.append(command)
+    if len(payload) > MAX_VALUE:
+        for command in commands:
+            for each in command.parts:
+                resp.check_size(each.arguments, payload)
+    return Request(commands, pipelines)
+
+
+def _parse_map(table: CommandTable, item: _Select | _Multi | _Tick) -> Command:
+    if isinstance(item, _Tick):
+        return Tick.of(item.places)
+    if isinstance(item, _Multi):
+        command = table.transaction(item.queue, item.watches)
+    else:
+        command = table.parse(item.arguments)
+    command.database = item.database
+    return command
