@@ -220,14 +220,13 @@ class Replica:
         fast, bound, writes, reads = parts.arrivals.take(self.standing.epoch, effects.packets)
         serving = condition.at_ease and self.standing.leased
         parts.ticker.observe(now, self.standing.lease.term, serving, self._time_of_day)
-        if writes or reads:
-            self._hand_over(writes, reads, condition)
+        prompt = bool(writes or reads) and self._hand_over(writes, reads, condition)
 
         # Reads that need no waiting change nothing, so the protocol has nothing to do.
         only_reads = now < self._due and not (writes or worker.slow)
         only_reads = only_reads and len(gate.normal) == len(reads)
         if not (only_reads or condition.frozen):
-            condition = self._run_protocol(now)
+            condition = self._run_protocol(now, prompt)
         if fast or bound or gate.normal or gate.waiting:
             self._check_reads(fast, bound, condition)
         if has_turn:
@@ -275,6 +274,7 @@ class Replica:
         parts.handler.tick(now)
         limit = self.life.heartbeat.least_memory(parts.upkeep.max_memory)
         parts.upkeep.on_beat(limit, in_use=parts.data.kept is None)
+        parts.worker.release()
         parts.worker.check_progress()
         if parts.durability:
             parts.durability.check_progress(now)
@@ -301,21 +301,25 @@ class Replica:
                 life.fetcher.on_chunk(peer, message, protocol.settled)
         return condition
 
-    def _hand_over(self, writes: list[bytes], reads: list[bytes], condition: Condition) -> None:
-        """Give the protocol the requests that are its to order or serve."""
+    def _hand_over(self, writes: list[bytes], reads: list[bytes], condition: Condition) -> bool:
+        """Give the protocol the requests that are its to order or serve.
+
+        Return whether they must be applied at once: a leader acts on deadlines and on memory.
+        """
         handler, protocol = self.parts.handler, self.protocol
         if handler.delayed:
             sequenced = [read for read in reads if read[MODE] & Mode.SEQUENCED]
             handler.notify(writes + sequenced, Notice.RUNNING)
         if condition.frozen or protocol is None:
             handler.refuse(writes + reads)
-            return
+            return False
         if writes and self.parts.keyspace.overdue and protocol.leads:
             writes = self._hold_for_tick(writes)
         if writes:
             protocol.on_writes(writes)
         if reads:
             protocol.on_reads(reads)
+        return protocol.leads and not all(map(handler.parser.can_wait, writes))
 
     def _hold_for_tick(self, writes: list[bytes]) -> list[bytes]:
         """Refuse the clients' writes, and return the others."""
@@ -324,12 +328,15 @@ class Replica:
         self.parts.handler.refuse(w for w, own in zip(writes, passes, strict=True) if not own)
         return list(itertools.compress(writes, passes))
 
-    def _run_protocol(self, now: float) -> Condition:
+    def _run_protocol(self, now: float, prompt: bool) -> Condition:
         assert self.protocol is not None
         if tick := now >= self._next_tick:
             self._next_tick = now + self._cluster.timing.tick
+            self.parts.worker.release()
             self.protocol.tick()
         self.protocol.flush()
+        if prompt:
+            self.parts.worker.release()
         self.parts.executor.settle()
         if tick:
             self.life.donor.tick()

@@ -26,6 +26,8 @@ class Worker:
         self.slow = False
         """Every turn for `patience` seconds or more has left work undone."""
         self._jobs: deque[Job[None]] = deque()
+        self.deferred: Job[None] | None = None
+        """The last job, if it awaits `release` or a later job."""
         self._steps = 0
         self._checked: tuple[int, float] | None = None
         self._resume_at = math.inf
@@ -60,12 +62,28 @@ class Worker:
 
     def clear(self) -> None:
         self._jobs.clear()
+        self.deferred = None
+        self._rest()
+
+    def _rest(self) -> None:
         self._resume_at = self._busy_since = math.inf
         self.working = self.slow = self.hung = False
 
     def add(self, job: Job[None]) -> None:
+        self.release()
         self._jobs.append(job)
         self.added += 1
+
+    def defer(self, job: Job[None]) -> None:
+        """Add a job that nobody waits for. It keeps its place, but is not worth a turn yet."""
+        self.release()
+        self.deferred = job
+
+    def release(self) -> None:
+        if self.deferred is not None:
+            self._jobs.append(self.deferred)
+            self.deferred = None
+            self.added += 1
 
     def run(self, now: float) -> None:
         """Take a turn. A job's StoreFailed passes through, and `clear` must follow it."""
@@ -84,7 +102,7 @@ class Worker:
             jobs.popleft()
             self._steps += 1
             self.hung = False
-        self.clear()
+        self._rest()
 
     def check_progress(self) -> None:
         """Call it once a beat."""

@@ -166,7 +166,8 @@ def _settles(system: System, limit: float) -> bool:
         if any(client.busy for client in system.clients) or not system.healthy():
             return False
         # An entry counts as applied once it is queued, and a slow store may not have run it yet.
-        if not all(node.replica.parts.worker.idle for node in system.members):
+        workers = [node.replica.parts.worker for node in system.members]
+        if not all(worker.idle and worker.deferred is None for worker in workers):
             return False
         return len({node.replica.host.applied for node in system.members}) == 1
 

@@ -100,7 +100,7 @@ def the_guard_forgets_deletes(patch):
         apply(executor, *arguments)
         for entry in executor._log.between(before, executor.applied):
             if b"DEL" in entry[HEADER_SIZE:][:12]:
-                executor.guard.pending.pop(entry[OBJECT], None)
+                executor.guard.pending.pop(int.from_bytes(entry[OBJECT]), None)
 
     patch.setattr(Executor, "apply", forgetful)
 

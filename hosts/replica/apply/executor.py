@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import BinaryIO, Final
 
 from harmonia.control import LogReport
@@ -20,7 +21,17 @@ from harmonia.wire.codec import OP, STAMP
 MAX_BACKLOG: Final = 2 * WINDOW
 """Entries that wait for the store, past which the replica takes no more."""
 MAX_BACKLOG_BYTES: Final = MAX_BYTES // 2
+MAX_DEFERRED: Final = 64
+"""Entries that are worth a round trip to the store although nobody waits for them."""
+MAX_DEFERRED_BYTES: Final = 32 << 10
 _WRITE: Final = Op.WRITE.value
+
+
+@dataclass(slots=True)
+class _Batch:
+    entries: list[bytes]
+    size: int
+    end: Position
 
 
 class Executor:
@@ -44,6 +55,8 @@ class Executor:
         self._marks = marks
         self._speculation = Speculation(store, state)
         self._undos: deque[Undo] = deque()
+        self._gathering: _Batch | None = None
+        """That of the worker's deferred job, if it has one."""
         self.applied = 0
         self.guard = Guard(touched=self._touched)
         self.finished = START
@@ -66,7 +79,10 @@ class Executor:
         return Position(self.applied, min(self._log.commit, self.applied), self.guard.stamp)
 
     def apply(self, upto: int, view: int | None = None, speculative: bool = False) -> None:
-        """Apply the log up to an index. With a view, its reads run too, and all get replies."""
+        """Apply the log up to an index. With a view, its reads run too, and all get replies.
+
+        Without one nobody waits, so the entries gather until another job must come after them.
+        """
         after, stable = self.applied, self.stable
         if upto <= after:
             return
@@ -82,23 +98,25 @@ class Executor:
         size = sum(map(len, entries))
         self._backlog += len(entries)
         self._backlog_bytes += size
-        self._worker.add(self._run(entries, size, view, undo, stable, self.position))
+        if view is not None or undo is not None:
+            self._worker.add(self._run(_Batch(entries, size, self.position), view, undo, stable))
+            return
+        if (batch := self._gathering) is None or self._worker.deferred is None:
+            batch = self._gathering = _Batch([], 0, START)
+            self._worker.defer(self._run(batch, None, None, stable))
+        batch.entries += entries
+        batch.size, batch.end = batch.size + size, self.position
+        if len(batch.entries) >= MAX_DEFERRED or batch.size >= MAX_DEFERRED_BYTES:
+            self._worker.release()
 
-    def _run(
-        self,
-        entries: list[bytes],
-        size: int,
-        view: int | None,
-        undo: Undo | None,
-        stable: int,
-        end: Position,
-    ) -> Job[None]:
+    def _run(self, batch: _Batch, view: int | None, undo: Undo | None, stable: int) -> Job[None]:
+        entries = batch.entries
         if undo is None or (yield from self._speculation.prepare(undo, entries)):
             self._state.table.sweep(stable)
-            yield from self._state.apply(end.applied - len(entries), entries, view)
-            self.finished = end
+            yield from self._state.apply(batch.end.applied - len(entries), entries, view)
+            self.finished = batch.end
         self._backlog -= len(entries)
-        self._backlog_bytes -= size
+        self._backlog_bytes -= batch.size
 
     def settle(self) -> None:
         """Forget what was kept in case the entries up to the commit point did not commit."""
@@ -146,6 +164,7 @@ class Executor:
     def move_to(self, place: Position) -> None:
         """The store is there, or is about to be. Later entries stay, for a view change."""
         assert not self._undos
+        self._worker.release()
         self.applied, self.guard = place.applied, Guard(place.stamp, self._touched)
         self._log.trim(place.applied)
         self._log.commit_to(place.commit)

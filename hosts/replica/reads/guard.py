@@ -1,20 +1,20 @@
 """The two checks that a read must pass, or wait for, at any replica (rules 3 and 4)."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Final
 
 from harmonia.wire import Form, Path
 from harmonia.wire.codec import FORM, NO_STAMP, OBJECT, STAMP
 
-EVERY_KEY: Final = b"*"
+EVERY_KEY: Final = -1
 """Stands for the object ID of a wide write that may change any key."""
-_UNREAD: Final = b"?"
+_UNREAD: Final = -2
 """Stands for those of wide writes that no read has needed yet."""
 _WIDE: Final = Form.WIDE.value
 
-Touched = Callable[[bytes], set[int] | None]
-"""Gives the object IDs that a wide write can change, or None for all."""
+Touched = Callable[[bytes], Iterable[int] | None]
+"""Gives the object IDs that a wide request can change or show, or None for all."""
 
 
 class Guard:
@@ -28,19 +28,21 @@ class Guard:
         self._touched = touched
         self.stamp = stamp
         """The stamp of the last write applied."""
-        self.pending: dict[bytes, bytes] = {}
+        self.pending: dict[int, bytes] = {}
         """By object ID: the last write applied that may be uncommitted. At most one log window."""
         self.certain = NO_STAMP
         """The applied writes up to this stamp have committed, though they may still be pending."""
         self._newest = NO_STAMP
-        self._batches: deque[tuple[int, bytes, dict[bytes, bytes]]] = deque()
-        self._unread: deque[tuple[int, list[bytes], dict[bytes, bytes]]] = deque()
+        self._batches: deque[tuple[int, bytes, dict[int, bytes]]] = deque()
+        self._unread: deque[tuple[int, list[bytes], dict[int, bytes]]] = deque()
         """The batches that have wide writes. Most commit with no read, and are never parsed."""
 
     def applied_ahead(self, index: int, writes: list[bytes]) -> None:
         """Note writes up to `index` that were applied before they were known to be committed."""
         if writes:
-            versions = {_UNREAD if w[FORM] & _WIDE else w[OBJECT]: w[STAMP] for w in writes}
+            versions = {
+                _UNREAD if w[FORM] & _WIDE else int.from_bytes(w[OBJECT]): w[STAMP] for w in writes
+            }
             self.pending.update(versions)
             self._newest = writes[-1][STAMP]
             self._batches.append((index, self._newest, versions))
@@ -52,7 +54,7 @@ class Guard:
             _, writes, versions = self._unread.popleft()
             for write in (write for write in writes if write[FORM] & _WIDE):
                 stamp, ids = write[STAMP], self._touched(write)
-                for name in [EVERY_KEY] if ids is None else [each.to_bytes(4) for each in ids]:
+                for name in [EVERY_KEY] if ids is None else ids:
                     if stamp > self.pending.get(name, NO_STAMP):
                         versions[name] = self.pending[name] = stamp
 
@@ -75,16 +77,13 @@ class Guard:
 
     def sort(self, reads: list[bytes]) -> tuple[list[bytes], list[tuple[bytes, Path]]]:
         """The fast reads that may be served now, and the others with the reason."""
-        if reads and self._unread:
-            self._read_wide_writes()
         passed, rejected = [], []
-        applied, pending = self.stamp, self.pending
-        wide = pending.get(EVERY_KEY, NO_STAMP)
+        applied, newest = self.stamp, self._newest if self.pending else NO_STAMP
         for read in reads:
             stamp = read[STAMP]
             if stamp > applied:
                 rejected.append((read, Path.BEHIND))
-            elif pending and (wide > stamp or pending.get(read[OBJECT], NO_STAMP) > stamp):
+            elif newest > stamp and self.sees(read) > stamp:
                 rejected.append((read, Path.AHEAD))
             else:
                 passed.append(read)
@@ -95,15 +94,21 @@ class Guard:
 
     def doubts(self, reads: list[bytes]) -> dict[bytes, bytes]:
         """The reads that would find a write which may be uncommitted, each with the last such."""
-        if not self.pending:
-            return {}
         certain = self.certain
+        if not self.pending or self._newest <= certain:
+            return {}
         return {read: stamp for read in reads if (stamp := self.sees(read)) > certain}
 
     def sees(self, read: bytes) -> bytes:
         """The stamp of the last pending write whose effect a read would find."""
-        if read[FORM] & _WIDE:
-            return self._newest if self.pending else NO_STAMP
         if self._unread:
             self._read_wide_writes()
-        return max(self.pending.get(read[OBJECT], NO_STAMP), self.pending.get(EVERY_KEY, NO_STAMP))
+        pending = self.pending
+        latest = pending.get(EVERY_KEY, NO_STAMP)
+        if not read[FORM] & _WIDE:
+            return max(latest, pending.get(int.from_bytes(read[OBJECT]), NO_STAMP))
+        if (ids := self._touched(read)) is None:
+            return self._newest if pending else NO_STAMP
+        for name in pending.keys() & ids:
+            latest = max(latest, pending[name])
+        return latest

@@ -78,7 +78,7 @@ class Arrivals:
                 place.append(packet)
         elif (request := self._handler.accept(packet, keys.ids)) is not None:
             for part in key_lists.divide(packet, request, keys):
-                requests.bound.append(part)
+                (requests.fast if part[PATH] == _FAST else requests.bound).append(part)
 
     def _place(self, packet: bytes, requests: Requests) -> list[bytes] | None:
         if (op := packet[OP]) in _WRITES:

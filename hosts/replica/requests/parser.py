@@ -6,7 +6,7 @@ from typing import Final
 
 from harmonia.errors import InputError
 from harmonia.hosts.store import request
-from harmonia.hosts.store.command import NO_TIME, Command, Get, Kind, Scope
+from harmonia.hosts.store.command import NO_TIME, Command, Get, Kind, Scope, TimedSet
 from harmonia.hosts.store.commands import CommandTable, fault
 from harmonia.hosts.store.request import Request
 from harmonia.wire import Form, Op, group_of, object_id
@@ -20,6 +20,9 @@ _OVERHEAD: Final = 512
 _READS: Final = frozenset({Kind.LOOKUP, Kind.READ})
 _WRITES: Final = frozenset({Kind.WRITE, Kind.TAKE, Kind.SWELL})
 _AMONG_WRITES: Final = _WRITES | {Kind.LOOKUP}
+_LASTING: Final = 1000
+"""Milliseconds of lifetime, which are far more than a write is ever deferred."""
+_SWELL: Final = Kind.SWELL
 _NAMED: Final = Scope.NAMED
 _WRITE: Final = Op.WRITE.value
 _KEY: Final = Form.KEY.value
@@ -42,6 +45,8 @@ class Part(bytes):
     """
 
     commands: Sequence[Command]
+    ids: Collection[int]
+    """Those of the commands' keys, and perhaps more."""
     places: Sequence[int] | None = None
     """Theirs among the read's commands, unless they are all."""
     early: bool = False
@@ -116,10 +121,12 @@ class Parser:
         if self._groups > 1 and any(group_of(each, self._groups) != self._group for each in named):
             raise InputError("the key belongs to another group")
 
-    def touched(self, packet: bytes) -> set[int] | None:
+    def touched(self, packet: bytes) -> Collection[int] | None:
         """The object IDs that a wide request can change or show, or None for all."""
+        if isinstance(packet, Part):
+            return packet.ids
         try:
-            commands = packet.commands if isinstance(packet, Part) else self.peek(packet).commands
+            commands = self.peek(packet).commands
         except InputError:
             return None
         keys: list[bytes] = []
@@ -128,6 +135,18 @@ class Parser:
                 return None
             keys += command.keys
         return set(map(object_id, keys))
+
+    def can_wait(self, write: bytes) -> bool:
+        """Whether a leader may apply it a moment late: it sets no near deadline, and is small."""
+        try:
+            commands = self.peek(write).commands if write[OP] == _WRITE else ()
+        except InputError:
+            return False
+        for command in commands:
+            lasting = type(command) is TimedSet and command.lifetime >= _LASTING
+            if not (lasting or (command.plain and command.kind is not _SWELL)):
+                return False
+        return bool(commands)
 
     def owns(self, key: bytes) -> bool:
         return group_of(object_id(key), self._groups) == self._group
