@@ -12,8 +12,8 @@ SCENES = "sim/test_deadlines.py::"
 HALF_A_TRANSACTION = Mutant(
     "a transaction skips its first command",
     SPACE,
-    "        for arguments in commands:\n            reply =",
-    "        for arguments in commands[1:] or commands:\n            reply =",
+    "        for command in transaction.queue:\n            reply =",
+    "        for command in transaction.queue[1:] or transaction.queue:\n            reply =",
 )
 BLIND_WATCH = Mutant(
     "a write leaves a watched key's version",
@@ -38,11 +38,18 @@ NO_WAIT_FOR_A_TICK = Mutant(
 RENEWAL_MISSED = Mutant(
     "a tick trusts the index, and misses a renewal",
     DEADLINES,
-    "if deadline is not None and deadline < self.time:",
-    "if deadline is not None:",
+    "if deadline is not None and deadline < self.time and key in doomed:",
+    "if deadline is not None and key in doomed:",
 )
 
 KEYSPACE = [
+    Mutant(
+        "a tick deletes a key that it does not name",
+        DEADLINES,
+        " and key in doomed:",
+        ":",
+        "hosts/requests/test_ticks.py::test_a_tick_deletes_only_the_keys_that_it_names",
+    ),
     RENEWAL_MISSED,
     HALF_A_TRANSACTION,
     BLIND_WATCH,

@@ -1,7 +1,7 @@
 """Seeded commands for two servers, and what of their replies must be alike."""
 
-from harmonia.hosts.store import resp
 from tests.hosts.gateway.catalog import FORMS, UNORDERED, WIDE_FORMS, fill
+from tests.hosts.splitter import Splitter
 
 
 def script(keys, rng, others=None, length=800):
@@ -65,5 +65,5 @@ def _sorted(reply, pairs):
     header, _, body = reply.partition(b"\n")
     if header.startswith(b"$"):
         return reply
-    items = resp.Splitter().feed(body)
+    items = Splitter().feed(body)
     return header, sorted(zip(items[::2], items[1::2], strict=True) if pairs else items)

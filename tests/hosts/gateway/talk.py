@@ -6,6 +6,7 @@ import socket
 from harmonia.cluster import PROTOCOLS
 from harmonia.hosts.store import resp
 from harmonia.wire import group_of, object_id
+from tests.hosts.splitter import Splitter
 
 EVERY_PROTOCOL = {"groups": [{"protocol": protocol} for protocol in PROTOCOLS]}
 MIB = 1 << 20
@@ -47,7 +48,7 @@ class Line:
             self.socket.close()
             raise
         self.send = self.socket.sendall
-        self._splitter = resp.Splitter()
+        self._splitter = Splitter()
         self._replies = []
 
     def receive(self, count=1):

@@ -14,6 +14,7 @@ from harmonia.topologies import plan
 from tests.conftest import harmonia, wait_until
 from tests.hosts.gateway.catalog import REFUSED
 from tests.hosts.gateway.talk import MIB, OK, Line, key_on, pack
+from tests.hosts.splitter import Splitter
 
 
 def test_a_pipeline_takes_effect_in_order_across_groups(bed):
@@ -76,7 +77,7 @@ def test_a_reply_larger_than_a_datagram_arrives_whole(line, protocol):
     for version, header in ((2, b"*200\r"), (3, b"%100\r")):
         line.call("HELLO", version)
         first, _, body = line.call("HGETALL", key).partition(b"\n")
-        items = [resp.bulk_value(item) for item in resp.Splitter().feed(body)]
+        items = [resp.bulk_value(item) for item in Splitter().feed(body)]
         assert (first, dict(zip(items[::2], items[1::2], strict=True))) == (header, fields)
 
 

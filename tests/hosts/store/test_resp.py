@@ -21,9 +21,11 @@ replies = st.recursive(
 @seeded
 @given(st.lists(replies, max_size=5), st.integers(1, 9))
 def test_replies_come_apart_wherever_the_stream_is_cut(sent, size):
-    stream, splitter = b"".join(sent), resp.Splitter()
-    pieces = (stream[at : at + size] for at in range(0, len(stream), size))
-    assert [reply for piece in pieces for reply in splitter.feed(piece)] == sent
+    stream, found, rest = b"".join(sent), [], b""
+    for at in range(0, len(stream), size):
+        whole, rest = resp.split(rest + stream[at : at + size])
+        found += whole
+    assert (found, rest) == (sent, b"")
 
 
 @seeded
