@@ -13,6 +13,7 @@ CONSTANTS
     DirtySet,       \* "table" or "sketch"
     Waiting,        \* whether a read of a dirty key waits at any replica
     Wide,           \* whether there are wide reads and writes
+    Listed,         \* whether they may carry key lists
     Stages,
     SpreadStages,   \* in these each key has its own slot; in the others all collide
     SeqLimit,
@@ -50,6 +51,10 @@ StampAt(n) == IF n = 0 THEN NoStamp ELSE log[n].stamp
 AllKeys == Max(Keys) + 1
 WideKeys == IF Wide THEN {AllKeys} ELSE {}
 Overlap(a, b) == NoKey \notin {a, b} /\ (a = b \/ AllKeys \in {a, b})
+KeysOf(key) == {k \in Keys : Overlap(k, key)}
+
+\* A client may list any keys, whatever its request touches.
+Lists == IF Listed THEN SUBSET Keys ELSE {}
 
 \* What a key holds after n entries: the place of its last write, or 0.
 Version(key, n) == Max({0} \cup {i \in 1..n : Overlap(log[i].key, key)})
@@ -92,11 +97,13 @@ Advanced(s) ==
     IN  [s EXCEPT !.seq = next, !.lap = IF next = 1 THEN @ + 1 ELSE @,
                   !.wide = IF next = 1 THEN 0 ELSE @]
 
-\* The slots that a write takes, once the switch has advanced to its seq.
-Claimed(s, key) ==
+\* The slots that a write takes, once the switch has advanced to its seq. A slot with that very seq
+\* is a stray of an earlier lap, unless another key of the write's list has just taken it.
+Claimed(s, key, listed) ==
     LET Usable(slot) == \/ s.slots[slot].id = key
                         \/ s.slots[slot].seq <= Point(s)
-                        \/ s.slots[slot].seq >= s.seq
+                        \/ s.slots[slot].seq > s.seq
+                        \/ s.slots[slot].seq = s.seq /\ (~listed \/ Flaw = "ListSharesSlot")
         usable == {slot \in SlotsOf(key) : Usable(slot)}
     IN  CASE key \notin Keys -> {}
           [] key \in Keys /\ DirtySet = "sketch" ->
@@ -104,20 +111,41 @@ Claimed(s, key) ==
                                             ELSE SlotsOf(key)
           [] OTHER -> {slot \in usable : \A other \in usable : slot[1] <= other[1]}
 
-\* A write, or with NoKey a no-op. Any switch with an epoch does this, however old the epoch.
+Entered(s, key, listed) ==
+    LET claimed == Claimed(s, key, listed)
+        entry == [id |-> IF DirtySet = "table" THEN key ELSE NoKey, seq |-> s.seq]
+    IN  [s EXCEPT !.slots = [slot \in DOMAIN @ |-> IF slot \in claimed THEN entry ELSE @[slot]]]
+
+\* Any switch with an epoch stamps writes, however old the epoch. It is left as `s`.
+Stamped(x, s, key, refused) ==
+    /\ s.epoch > 0 /\ writes < MaxWrites
+    /\ writes' = writes + 1
+    /\ switch' = [switch EXCEPT ![x] = s]
+    /\ sent' = IF refused THEN sent
+               ELSE sent \cup {[key |-> key, stamp |-> <<s.epoch, s.lap, s.seq>>]}
+    /\ UNCHANGED <<members, log, commit, applied, term, promise, read>>
+
+\* A write, or with NoKey a no-op.
 StampWrite(x, key) ==
     LET s == Advanced(switch[x])
-        claimed == Claimed(s, key)
-        entry == [id |-> IF DirtySet = "table" THEN key ELSE NoKey, seq |-> s.seq]
-        refused == key \in Keys /\ DirtySet = "table" /\ claimed = {} /\ Flaw # "IgnoresFull"
-    IN  /\ s.epoch > 0 /\ writes < MaxWrites
-        /\ writes' = writes + 1
-        /\ switch' = [switch EXCEPT ![x] = [s EXCEPT
-              !.wide = IF key = AllKeys THEN s.seq ELSE @,
-              !.slots = [slot \in DOMAIN @ |-> IF slot \in claimed THEN entry ELSE @[slot]]]]
-        /\ sent' = IF refused THEN sent
-                   ELSE sent \cup {[key |-> key, stamp |-> <<s.epoch, s.lap, s.seq>>]}
-        /\ UNCHANGED <<members, log, commit, applied, term, promise, read>>
+        full == key \in Keys /\ DirtySet = "table" /\ Claimed(s, key, FALSE) = {}
+    IN  Stamped(x, IF key = AllKeys THEN [s EXCEPT !.wide = s.seq] ELSE Entered(s, key, FALSE),
+                key, full /\ Flaw # "IgnoresFull")
+
+\* Enters a list's keys in turn. If one finds no slot, the write is wide. The keys are alike.
+RECURSIVE EnteredAll(_, _)
+EnteredAll(s, list) ==
+    IF list = {} THEN s
+    ELSE LET key == Min(list)
+             full == Claimed(s, key, TRUE) = {} /\ Flaw # "ListIgnoresFull"
+         IN  EnteredAll(IF full THEN [s EXCEPT !.wide = s.seq] ELSE Entered(s, key, TRUE),
+                        list \ {key})
+
+\* The replica refuses a write that the switch did not take as wide, if its list omits a key.
+StampListedWrite(x, key, list) ==
+    LET s == EnteredAll(Advanced(switch[x]), list)
+        omits == s.wide # s.seq /\ ~(KeysOf(key) \subseteq list)
+    IN  Stamped(x, s, key, omits /\ Flaw # "WriteListOmitsKey")
 
 \* The completion of any committed write may arrive at any time, any number of times.
 \* It moves the point and touches no slot.
@@ -137,18 +165,31 @@ Complete(x, n) ==
 
 \* Reads change nothing, so following one at a time loses no behaviour.
 \* `floor` is not in the packet: it is the version that the read must not fall below.
+Sent(s, key, waits, seq) ==
+    /\ read = NoRead /\ s.epoch > 0
+    /\ Point(s) > 0 \/ Flaw = "OpensAtOnce"
+    /\ waits => Waiting
+    /\ read' = [NoRead EXCEPT !.key = key,
+                              !.stamp = <<s.epoch, s.lap, IF waits THEN seq ELSE Point(s)>>,
+                              !.path = IF waits THEN "wait" ELSE "fast",
+                              !.floor = Version(key, commit)]
+    /\ UNCHANGED <<switch, members, sent, writes, log, commit, applied, term, promise>>
+
 \* Tofino stamps every read that waits with the group's seq.
 StampRead(x, key) ==
     LET s == switch[x]
-        waits == key = AllKeys \/ Bound(s, key) > Point(s)
-    IN  /\ read = NoRead /\ s.epoch > 0
-        /\ Point(s) > 0 \/ Flaw = "OpensAtOnce"
-        /\ waits => Waiting
-        /\ \E seq \in IF waits THEN {Bound(s, key), s.seq} ELSE {Point(s)} :
-              read' = [NoRead EXCEPT !.key = key, !.stamp = <<s.epoch, s.lap, seq>>,
-                                     !.path = IF waits THEN "wait" ELSE "fast",
-                                     !.floor = Version(key, commit)]
-        /\ UNCHANGED <<switch, members, sent, writes, log, commit, applied, term, promise>>
+    IN  \E seq \in {Bound(s, key), s.seq} :
+            Sent(s, key, key = AllKeys \/ Bound(s, key) > Point(s), seq)
+
+\* One command of a listed read. It waits only if a key of its own is dirty, and then for the one
+\* bound that the list's dirty keys share. The replica serves it only if the list has its keys.
+StampListedRead(x, key, list) ==
+    LET s == switch[x]
+        dirty == {k \in list : Bound(s, k) > Point(s)}
+        bounds == {Bound(s, k) : k \in dirty}
+    IN  /\ KeysOf(key) \subseteq list \/ Flaw = "ReadListOmitsKey"
+        /\ Sent(s, key, KeysOf(key) \cap dirty # {},
+                IF Flaw = "TakesLeastBound" THEN Min(bounds) ELSE Max(bounds))
 
 -----------------------------------------------------------------------------
 (* Epochs and leases. *)
@@ -269,6 +310,8 @@ Next ==
                            \/ \E n \in 1..commit : Complete(x, n)
                            \* The keys are alike.
                            \/ \E key \in {Max(Keys)} \cup WideKeys : StampRead(x, key)
+                           \/ \E key \in Keys \cup WideKeys, list \in Lists :
+                                 StampListedWrite(x, key, list) \/ StampListedRead(x, key, list)
                            \/ NewEpoch(x)
     \/ \E q \in Replicas : Enter(q) \/ \E r \in Readers : Grant(q, r) \/ Lapse(q, r)
     \/ \E write \in sent : Accept(write)
@@ -288,4 +331,5 @@ NoReadAfterFailover == \A r \in Readers : MayServe(r) => read.stamp[1] = 1 \/ An
 NoReadAfterWrap == \A r \in Readers : MayServe(r) => read.stamp[2] = 1 \/ Answer(r) = 0
 NoReadOfHotKey == MayRelease /\ read.hold > 0 => Version(read.key, Len(log)) <= commit
 NoWideRead == MayRelease /\ read.hold > 0 => read.key # AllKeys
+NoFastListedRead == \A r \in Readers : MayServe(r) => read.key # AllKeys \/ Answer(r) = 0
 =============================================================================

@@ -31,6 +31,7 @@ class Model:
     dirty_set: str = "table"
     waiting: bool = False
     wide: bool = False
+    listed: bool = False
     stages: int = 1
     spread_stages: tuple[int, ...] = ()
     seq_limit: int = 9
@@ -50,6 +51,7 @@ class Model:
             "DirtySet": f'"{self.dirty_set}"',
             "Waiting": str(self.waiting).upper(),
             "Wide": str(self.wide).upper(),
+            "Listed": str(self.listed).upper(),
             "Stages": self.stages,
             "SpreadStages": _set(*self.spread_stages),
             "SeqLimit": self.seq_limit,
@@ -82,6 +84,8 @@ _WAITS: Final = dataclasses.replace(_TABLE, waiting=True)
 _WIDE: Final = Model(keys=2, waiting=True, wide=True)
 _WIDE_PAPER: Final = dataclasses.replace(_WIDE, waiting=False)
 _WIDE_SKETCH: Final = dataclasses.replace(_WIDE, dirty_set="sketch", stages=2, spread_stages=(2,))
+_LISTS: Final = dataclasses.replace(_WIDE, listed=True, stages=2)
+_SHORT_LISTS: Final = dataclasses.replace(_LISTS, stages=1, max_writes=2)
 
 MODELS: Final = dict(
     [
@@ -101,6 +105,14 @@ MODELS: Final = dict(
         ("wide-epochs", dataclasses.replace(_WIDE, keys=1, switches=2, max_epoch=2, max_writes=2)),
         ("waits-leases", dataclasses.replace(_AHEAD, waiting=True, max_writes=2)),
         ("waits-ahead", dataclasses.replace(_WIDE, applies="ahead")),
+        ("lists", _LISTS),
+        ("lists-paper", dataclasses.replace(_LISTS, waiting=False)),
+        ("lists-laps", dataclasses.replace(_LISTS, stages=1, seq_limit=2)),
+        ("lists-sketch-laps", dataclasses.replace(_WIDE_SKETCH, listed=True, seq_limit=2)),
+        (
+            "serves-listed-read",
+            dataclasses.replace(_SHORT_LISTS, dirty_set="sketch", violates="NoFastListedRead"),
+        ),
         ("serves-hot-key", dataclasses.replace(_WAITS, violates="NoReadOfHotKey")),
         ("serves-wide-read", dataclasses.replace(_WIDE, violates="NoWideRead")),
         ("serves-after-failover", dataclasses.replace(_BEHIND, violates="NoReadAfterFailover")),
@@ -125,6 +137,11 @@ MODELS: Final = dict(
         _broken(_WIDE, "NoWideSeq"),
         _broken(_WIDE, "WideReadAtPoint"),
         _broken(_WIDE, "GuardsOneKey", UNCOMMITTED),
+        _broken(_SHORT_LISTS, "WriteListOmitsKey"),
+        _broken(_SHORT_LISTS, "ReadListOmitsKey"),
+        _broken(_SHORT_LISTS, "ListSharesSlot"),
+        _broken(_SHORT_LISTS, "ListIgnoresFull"),
+        _broken(_LISTS, "TakesLeastBound"),
     ]
 )
 

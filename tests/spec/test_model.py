@@ -28,6 +28,10 @@ def test_reads_that_wait_hold_among_wide_writes():
     assert passes(dataclasses.replace(check.MODELS["wide"], max_writes=2))
 
 
+def test_a_list_that_omits_a_key_is_rejected():
+    assert passes(check.MODELS["WriteListOmitsKey"])
+
+
 def test_an_error_of_tlc_is_neither_a_pass_nor_a_rejection():
     for name in ("table", "NoLease"):
         assert not check.as_expected(
