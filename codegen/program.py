@@ -10,6 +10,8 @@ from harmonia.errors import InputError
 ARCHITECTURES: Final = ("v1model", "tna")
 MAX_STAGES: Final = 8
 MAX_SLOTS: Final = 1 << 20
+MAX_VISITS: Final = 128
+"""The slots that one key list may visit. Each visit is written out, so this bounds the program."""
 
 FOR_READS: Final = 254
 FOR_WRITES: Final = 255

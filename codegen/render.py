@@ -19,6 +19,7 @@ from harmonia.codegen.program import (
     FOR_READS,
     FOR_WRITES,
     MAX_PASSED_OVER,
+    MAX_VISITS,
     Decision,
     Program,
 )
@@ -109,6 +110,7 @@ def _render(program: Program, extensions: Sequence[type[Extension]]) -> str:
             FOR_WRITES=FOR_WRITES,
             MAX_PASSED_OVER=MAX_PASSED_OVER,
             own_chooser=own_chooser,
+            listed_ids=_listed_ids(program, loader),
             MULTIPLIERS=MULTIPLIERS,
             POLYNOMIALS=POLYNOMIALS,
         )
@@ -118,6 +120,17 @@ def _render(program: Program, extensions: Sequence[type[Extension]]) -> str:
         raise InputError(f"{_place(error)}: {type(error).__name__}: {error}") from error
     loader.refuse_strays()
     return text
+
+
+def _listed_ids(program: Program, loader: "_Loader") -> int:
+    """The longest key list that the program checks. It takes a longer one as wide.
+
+    Four templates share that work, so it is left out if an override of one does not do its part.
+    """
+    parts = ("headers", "parser", "scheduler", program.dirty_set)
+    if program.arch == "tna" or not all(loader.uses(f"{p}.p4.j2", "listed_ids") for p in parts):
+        return 0
+    return min(wire.MAX_LISTED, MAX_VISITS // program.stages)
 
 
 def _place(error: Exception) -> str:
@@ -148,6 +161,10 @@ class _Loader(jinja2.BaseLoader):
 
     def overrides(self, template: str) -> bool:
         return any((folder / template).is_file() for folder in self._folders[:-1])
+
+    def uses(self, template: str, variable: str) -> bool:
+        path = next(each for folder in self._folders if (each := folder / template).is_file())
+        return re.search(rf"\b{variable}\b", read_text(path, MAX_TEMPLATE)) is not None
 
     def refuse_strays(self) -> None:
         """A misnamed override would otherwise be ignored in silence."""

@@ -39,8 +39,9 @@ EPOCH: Final = span("epoch", "epoch")
 STAMP: Final = span("epoch", "seq")
 """(epoch, lap, seq). Big-endian, so stamps compare as bytes."""
 OBJECT: Final = span("object_id", "object_id")
-TICKET: Final = span("request", "session")
+REQUEST_ID: Final = span("request", "session")
 """What identifies a request across its retries."""
+TICKET: Final = REQUEST_ID
 
 NO_STAMP: Final = bytes(STAMP.stop - STAMP.start)
 

@@ -47,8 +47,10 @@ def _case(module, function):
         from harmonia.topologies.engines import choose
 
         engine = test_param_get("engine") or choose("auto")[0]
-        for values in itertools.product(*choices.values()):
-            known = dict(zip(choices, values, strict=True), racks=_racks, engine=engine)
+        if engine not in choices.get("engine", [engine]):
+            self.skipTest(f"not for {engine}")
+        for values in itertools.product(*(choices | {"engine": [engine]}).values()):
+            known = dict(zip(choices | {"engine": ()}, values, strict=True), racks=_racks)
             try:
                 _call(function, module, known)
             except pytest.skip.Exception as reason:

@@ -80,7 +80,11 @@ class Sent:
     def __getattr__(self, field):
         if field not in wire.FIELDS:
             raise AttributeError(field)
-        return codec.decode(self.frame[_HARMONIA:])[field]
+        return codec.decode(self.packet)[field]
+
+    @property
+    def packet(self):
+        return self.frame[_HARMONIA:]
 
     @property
     def to(self):

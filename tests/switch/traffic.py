@@ -8,7 +8,9 @@ from scapy.utils import checksum
 
 from harmonia.codegen.program import FOR_READS, FOR_WRITES
 from harmonia.switch.python.engine import PythonEngine
-from harmonia.wire import PEER_PORT, REQUEST_PORT, Form, Mode, Op, codec
+from harmonia.wire import MAX_LISTED, PEER_PORT, REQUEST_PORT, Form, Mode, Op, codec
+from harmonia.wire.key_list import LIST_SIZE, LISTED_FORM
+from harmonia.wire.layer import Keys
 from tests.switch.replay import FENCE_MACS, PORTS, RANDOM_HOSTS, Scenario, Writes
 
 CLIENTS, REPLICAS = (1, 2), (3, 4, 5)
@@ -127,8 +129,8 @@ def _request(rng, port, stamps):
         "op": op,
         "group": group,
         "groups": GROUPS if rng.random() < 0.97 else 1,
-        "object_id": rng.choice([0, 2**32 - 1, rng.getrandbits(32), *range(1, 10**9, 87654321)]),
-        "form": rng.choice([0] * 9 + [Form.KEY, Form.BULK, Form.WIDE]),
+        "object_id": _object(rng),
+        "form": rng.choice([0] * 9 + [Form.KEY, Form.BULK, Form.WIDE, Form.NORMAL]),
         "session": rng.getrandbits(64),
         "origin_ip": ip_of(rng.choice(PORTS)),
         "origin_port": 5000,
@@ -137,8 +139,18 @@ def _request(rng, port, stamps):
         fields["form"] = rng.choice([0, Form.SLOT, Form.SLOT | Form.KEY])
         fields |= {"replica": rng.randrange(4), "index": rng.choice([0, 1, 2, 70_000])}
     size = rng.choice([8972 - codec.HEADER_SIZE, 1500]) if rng.random() < 0.01 else rng.randrange(9)
-    payload = codec.encode(_filler(size), **fields, **rng.choice(stamps[group][-6:]))
+    body = _filler(size)
+    if rng.random() < 0.25:
+        fields["form"] |= rng.choice([LISTED_FORM] * 9 + [Form.LISTED])
+        ids = [_object(rng) for _ in range(MAX_LISTED)]
+        count = rng.choice([0, 1, 2, 3, MAX_LISTED, rng.randrange(MAX_LISTED + 4)])
+        body = bytes(Keys(count=count, dirty=5, ids=ids)) + body[LIST_SIZE:]
+    payload = codec.encode(body, **fields, **rng.choice(stamps[group][-6:]))
     return udp(port, rng.choice([SERVICE] * 20 + [OTHER_SERVICE, ip_of(3)]), payload)
+
+
+def _object(rng):
+    return rng.choice([0, 2**32 - 1, rng.getrandbits(32), *range(1, 10**9, 87654321)])
 
 
 def _other(rng, port):
