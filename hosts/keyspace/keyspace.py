@@ -1,5 +1,6 @@
 """Runs commands against the store, each by its rule. Most commands need none."""
 
+import itertools
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -53,6 +54,10 @@ RULES: Final[dict[bytes, Rule]] = {
     b"watch": _watch,
     b"unwatch": lambda *_: resp.OK,
 }
+
+
+def _is_direct(command: Command) -> bool:
+    return command.plain and command.kind is _WRITE
 
 
 class Keyspace:
@@ -258,16 +263,21 @@ class Keyspace:
             yield from self._observer.cover(database, keys)
 
     def _transaction(self, execution: Execution, transaction: Transaction) -> Job[bytes]:
-        commands = (list(each.arguments) for each in transaction.queue)
-        if self.full and any(self.table.grows(c) or scripts.grows(execution, c) for c in commands):
+        queue = (list(each.arguments) for each in transaction.queue)
+        if self.full and any(self.table.grows(c) or scripts.grows(execution, c) for c in queue):
             return b"-EXECABORT Transaction discarded because of: " + OUT_OF_MEMORY[1:]
         if not self.watches.unchanged(transaction.watches):
             return resp.NULL if execution.resp3 else resp.NO_ARRAY
         replies, room = [], MAX_REPLY
-        for command in transaction.queue:
-            reply = yield from self._run(execution, command)
-            replies.append(reply if len(reply) <= room else OVER_LIMIT)
-            room -= len(replies[-1])
+        for direct, run in itertools.groupby(transaction.queue, _is_direct):
+            commands = list(run)
+            if direct and execution.version > 1 and not execution.database:
+                replies += yield from self.write(commands, execution.resp3)
+                continue
+            for command in commands:
+                reply = yield from self._run(execution, command)
+                replies.append(reply if len(reply) <= room else OVER_LIMIT)
+                room -= len(replies[-1])
         return b"".join([b"*%d\r\n" % len(replies), *replies])
 
     def reversible(self, commands: Sequence[Command]) -> list[bytes] | None:

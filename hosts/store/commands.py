@@ -3,6 +3,7 @@
 Gateways, clients and replicas all judge by this.
 """
 
+import functools
 import logging
 import re
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from harmonia.hosts.store.command import Command, Get, Refused, TimedSet, Transa
 from harmonia.hosts.store.command import Kind as Kind
 from harmonia.hosts.store.command import Scope as Scope
 from harmonia.hosts.store.key_specs import KeySpec, key_spec, pairs, sort_options
-from harmonia.wire import MAX_VALUE
+from harmonia.wire import MAX_COMMAND, MAX_VALUE
 
 MAX_SWELLING: Final = 128
 """Commands of the kind `SWELL` in one transaction or script."""
@@ -28,7 +29,8 @@ MODEST: Final = 16 << 10
 """The bytes of a value that a short command may make without counting as `SWELL`."""
 _INDIRECT: Final = policy.SCRIPTING | {b"watch"}
 _LOOKUP, _READ, _WRITE = Kind.LOOKUP, Kind.READ, Kind.WRITE
-_UNITS: Final = {b"ex": 1000, b"px": 1, b"setex": 1000, b"psetex": 1}
+_UNITS: Final = {(5, b"ex"): 1000, (5, b"px"): 1, (4, b"setex"): 1000, (4, b"psetex"): 1}
+_SHORT: Final = 32
 _MOST_DIGITS: Final = 11
 
 log = logging.getLogger(__name__)
@@ -47,23 +49,46 @@ class _Row:
     plain: bool
 
 
+@dataclass(frozen=True, slots=True)
+class _Usual:
+    """The usual form of a plain command with one key, which needs no closer look."""
+
+    counts: range
+    """Of its arguments."""
+    kind: Kind
+    type: type[Command]
+
+
 class CommandTable:
     """Built from the parsed RESP2 reply to COMMAND, of Redis 7 or later."""
 
     def __init__(self, reply: Sequence[Sequence[Any]], scripts: bool = True) -> None:
         self._commands = {row[0].lower(): _describe(row) for row in reply}
         self._scripts = scripts
+        self._usual = {
+            spelling: usual
+            for name, row in self._commands.items()
+            if (usual := _usual(name, row)) is not None
+            for spelling in (name, name.upper())
+        }
 
     def parse(self, arguments: Arguments) -> Command:
         """A command that comes by itself. One that cannot run is `Refused`."""
-        name, count = arguments[0].lower(), len(arguments)
-        if count == 2 and name == b"get":
-            return Get(arguments, arguments[1:], _LOOKUP, True)
-        if count == 3 and name == b"set":
-            return Command(arguments, arguments[1:2], _WRITE, True)
-        if name == b"command":  # Clients learn this table by it.
+        count = len(arguments)
+        if (usual := self._usual.get(arguments[0])) is not None and count in usual.counts:
+            return usual.type(arguments, arguments[1:2], usual.kind, True)
+        name = arguments[0].lower()
+        if count == 5 and name == b"set":
+            _, key, value, unit, amount = arguments
+        elif count == 4 and name in (b"setex", b"psetex"):
+            unit, key, amount, value = arguments
+        elif name == b"command":  # Clients learn this table by it.
             return Command(arguments, (), _READ, True)
-        return (count > 3 and _timed_set(name, arguments)) or self._judge_or_refuse(arguments)
+        else:
+            return self._judge_or_refuse(arguments)
+        if len(unit) + len(amount) < _SHORT and (lifetime := _lifetime(count, unit, amount)):
+            return TimedSet(arguments, (key,), _WRITE, value=value, lifetime=lifetime)
+        return self._judge_or_refuse(arguments)
 
     def transaction(self, queue: Sequence[Arguments], watches: Sequence[Watch]) -> Command:
         commands = list(map(self._judge_or_refuse, queue))
@@ -167,17 +192,21 @@ def fault(error: Exception) -> InputError:
     return InputError(f"Harmonia failed on this command ({type(error).__name__}); see its log")
 
 
-def _timed_set(name: bytes, arguments: Arguments) -> TimedSet | None:
-    if len(arguments) == 5 and name == b"set" and arguments[3].lower() in (b"ex", b"px"):
-        _, key, value, unit, amount = arguments
-    elif len(arguments) == 4 and name in (b"setex", b"psetex"):
-        unit, key, amount, value = arguments
-    else:
+@functools.lru_cache(maxsize=1024)
+def _lifetime(count: int, unit: bytes, amount: bytes) -> int:
+    """In milliseconds, or 0 unless Redis is sure to take it."""
+    valid = amount.isdigit() and len(amount) <= _MOST_DIGITS and not amount.startswith(b"0")
+    return int(amount) * _UNITS.get((count, unit.lower()), 0) if valid else 0
+
+
+def _usual(name: bytes, row: _Row) -> _Usual | None:
+    if row.objection or not row.plain or row.keys != (KeySpec(1, 1, 1),) or name in policy.EXTENTS:
         return None
-    if len(amount) > _MOST_DIGITS or not amount.isdigit() or amount.startswith(b"0"):
-        return None
-    lifetime = int(amount) * _UNITS[unit.lower()]
-    return TimedSet(arguments, (key,), _WRITE, value=value, lifetime=lifetime)
+    most = row.arity if row.arity > 0 else MAX_COMMAND
+    if row.kind is _LOOKUP or name == b"set":  # With more arguments these are of another kind.
+        most = min(most, 3)
+    kind = _WRITE if name == b"set" else row.kind
+    return _Usual(range(abs(row.arity), most + 1), kind, Get if name == b"get" else Command)
 
 
 def _kind_of(name: bytes, arguments: Arguments, usual: Kind) -> Kind:

@@ -5,7 +5,7 @@ seed, the commands, and the lengths of the pipelines that they form. `legacy` re
 """
 
 from collections.abc import Sequence
-from typing import Annotated, Final, NamedTuple
+from typing import Annotated, Final
 
 import msgspec
 
@@ -60,7 +60,7 @@ _decode: Final = msgspec.msgpack.Decoder(
 ).decode
 
 
-class Request(NamedTuple):
+class Request(msgspec.Struct, gc=False):
     commands: list[Command]
     pipelines: Sequence[int] = ()
     """How many commands each has. No order holds among them. With none, all form one."""

@@ -12,8 +12,8 @@ SCENES = "sim/test_deadlines.py::"
 HALF_A_TRANSACTION = Mutant(
     "a transaction skips its first command",
     SPACE,
-    "        for command in transaction.queue:\n            reply =",
-    "        for command in transaction.queue[1:] or transaction.queue:\n            reply =",
+    "groupby(transaction.queue,",
+    "groupby(transaction.queue[1:] or transaction.queue,",
 )
 BLIND_WATCH = Mutant(
     "a write leaves a watched key's version",

@@ -19,6 +19,7 @@ from harmonia.wire.codec import (
     OFFSETS,
     OP,
     PATH,
+    REQUEST_ID,
     encode,
     rewrite,
     span,
@@ -42,7 +43,6 @@ READ_NAME: Final = span("object_id", "session")
 _ECHO: Final = slice(OFFSETS["path"], HEADER_SIZE)
 _BEFORE_ORDER: Final = slice(0, OFFSETS["order"])
 _AFTER_INDEX: Final = slice(span("index", "index").stop, HEADER_SIZE)
-_NAME: Final = span("request", "session")
 _RESULT_NAME: Final = span("request", "index")
 _BULK: Final = Form.BULK.value
 _WIDE: Final = Form.WIDE.value
@@ -124,7 +124,7 @@ class RequestHandler:
         ids = request.ids if isinstance(request, Listed) else None
         body = request[HEADER_SIZE:]
         if bulk := request[FORM] & _BULK and request[OP] != _NOOP:
-            if (upload := self._uploads.get(request[_NAME])) is None:
+            if (upload := self._uploads.get(request[REQUEST_ID])) is None:
                 self._outbox.append(self.reply_to(request, Status.NEED_BODY))
                 return None
             if self._arguments > MAX_ARGUMENTS:
@@ -242,7 +242,7 @@ class RequestHandler:
     def on_bulk(self, packet: bytes) -> bytes:
         """Answer an UPLOAD or a DOWNLOAD. BUSY tells the client to send its request again."""
         if packet[OP] == Op.UPLOAD:
-            self._uploads.put(packet[_NAME], packet[HEADER_SIZE:], len(packet) - HEADER_SIZE)
+            self._uploads.put(packet[REQUEST_ID], packet[HEADER_SIZE:], len(packet) - HEADER_SIZE)
         elif (result := self._downloads.take(packet[_RESULT_NAME])) is not None:
             self._results.take(packet[READ_NAME])
             return self.reply_to(packet, Status.OK, result)

@@ -102,7 +102,8 @@ class Parser:
         keys: list[bytes] = []
         for command in commands:
             if not command.plain:
-                self._table.admit(command)
+                if type(command) is not TimedSet:
+                    self._table.admit(command)
                 if command.time == NO_TIME:
                     raise InputError("this command must be sent in a context")
             if command.kind not in allowed:

@@ -106,6 +106,14 @@ def test_ordinary_commands_cost_redis_nothing_besides_themselves(rig):
     assert rig.sent_to_redis() == dict.fromkeys(("incr", "hset", "set", "zincrby", "mget"), 50)
 
 
+def test_a_transactions_plain_writes_share_a_round_trip_and_keep_their_place(rig, monkeypatch):
+    trips, write = [], rig.store.write
+    monkeypatch.setattr(rig.store, "write", lambda *given: trips.append(1) or write(*given))
+    queue = ["INCR n", "INCR n", "SET a 1", "GET n", "SELECT 1", "INCR n"]
+    (reply,) = rig.write(rig.table.transaction(list(map(words, queue)), []))
+    assert (resp.parse_reply(reply), len(trips)) == ([1, 2, b"OK", b"2", b"OK", 1], 2)
+
+
 def test_memory_is_measured_after_a_copy_and_not_after_each_script(rig):
     rig.write("SET a 1")
     rig.sent_to_redis()

@@ -47,7 +47,7 @@ def test_what_other_replicas_need_not_meet_is_no_reply(rig, monkeypatch, local):
 
 def test_a_mistake_in_parsing_is_that_commands_error(rig, monkeypatch):
     monkeypatch.setattr(rig.table, "judge", lambda arguments: arguments[9])
-    write = packet(rig.payload("SET a 1", "INCR n", "SET b 1"))
+    write = packet(rig.payload("SET a 1", "DEL n", "SET b 1"))
     assert "Harmonia failed on this command (IndexError)" in rig.objection(write)
     assert rig.commit(write) == [[OK, FAULT, OK]]
 

@@ -1,10 +1,12 @@
 """Requests and directives of every version, and those of none."""
 
+import itertools
 import random
 import struct
 
 import msgpack
 import pytest
+from msgspec.structs import astuple
 
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.replica.directive import Directive
@@ -39,6 +41,16 @@ def test_the_kinds_of_commands(store):
         for command in commands.split(";"):
             assert store.table.parse(words(command)).kind is kind, command
     assert "wrong number" in str(store.table.parse(words("GET a b")).error)
+
+
+def test_the_usual_form_of_a_command_is_parsed_as_a_closer_look_would(table):
+    usual = 0
+    for name, count in itertools.product(table._usual, range(7)):
+        arguments = [name, *[b"1"] * count]
+        if not isinstance(parsed := table.parse(arguments), Refused | TimedSet):
+            assert astuple(parsed) == astuple(table.judge(arguments)), arguments
+            usual += 1
+    assert usual > 200
 
 
 def test_a_request_carries_each_commands_keys_time_and_database(rig):
