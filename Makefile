@@ -23,12 +23,13 @@ test-quick:  ## run the tests that need no root and little time
 	@scripts/setup test-quick
 	$(PYTHON_IN_VENV) -m pytest -m "not root and not slow" $(ARGS)
 
-lint:  ## run ruff, mypy, import-linter and shellcheck
+lint:  ## run ruff, mypy, import-linter, shellcheck and the check of links
 	@scripts/setup lint
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	scripts/typecheck
 	scripts/check-imports
+	scripts/check-links
 	shellcheck scripts/* .ci/run
 
 pins:  ## rewrite constraints.txt; ARGS=--upgrade takes the newest versions
@@ -39,9 +40,11 @@ build-p4:  ## render the P4 program and compile it into build/p4
 	@scripts/setup
 	$(HARMONIA) build --out build/p4 $(ARGS)
 
-soak:  ## simulate 10,000 runs with faults for each protocol
-	@scripts/setup
+soak:  ## simulate 10,000 runs with faults for each protocol, and run the long tests
+	@scripts/setup test
 	$(HARMONIA) sim --protocol all --runs 10000 $(ARGS)
+	@scripts/as-root scripts/run-tests --full-size tests/differential
+	@scripts/as-root scripts/run-tests --every-protocol -m in_turn --ignore tests/differential
 
 mutants:  ## show that the tests and the simulator find deliberate faults
 	@scripts/setup test-quick

@@ -15,7 +15,15 @@ from harmonia.control import Config, Recollection
 from harmonia.hosts.disk.interface import Disk
 from harmonia.hosts.protocols import PROTOCOLS
 from harmonia.hosts.protocols.interface import Protocol
-from harmonia.hosts.replica.condition import BLOCKED, FENCING, HUNG, SLOW, Condition, assess
+from harmonia.hosts.replica.condition import (
+    BLOCKED,
+    FENCING,
+    HUNG,
+    SERVING,
+    SLOW,
+    Condition,
+    assess,
+)
 from harmonia.hosts.replica.effects import Effects
 from harmonia.hosts.replica.host import ReplicaHost
 from harmonia.hosts.replica.parts import Life, Parts
@@ -34,6 +42,7 @@ BUSY: Final = 8
 """A step with so many fast reads has no time to ask what has committed, and their stamps say."""
 _NONCE_STEP: Final = 1 << 40
 """More than the beats of any life, whose numbers count from its nonce."""
+_TRANSFERS: Final = frozenset({Fetch, Entries, Chunk})
 _NO_CONFIG: Final = Config()
 
 
@@ -75,6 +84,7 @@ class Replica:
         """The controller's last word."""
         self._inbox: deque[tuple[Envelope, Message]] = deque()
         self._wants_noop = False
+        self.parts.handler.set_delayed(False)
         self._opened: Term | None = None
         self._next_tick = self._next_beat = -math.inf
         self._due = -math.inf
@@ -220,13 +230,14 @@ class Replica:
         fast, bound, writes, reads = parts.arrivals.take(self.standing.epoch, effects.packets)
         serving = condition.at_ease and self.standing.leased
         parts.ticker.observe(now, self.standing.lease.term, serving, self._time_of_day)
-        prompt = bool(writes or reads) and self._hand_over(writes, reads, condition)
+        if writes or reads:
+            self._hand_over(writes, reads, condition)
 
         # Reads that need no waiting change nothing, so the protocol has nothing to do.
         only_reads = now < self._due and not (writes or worker.slow)
         only_reads = only_reads and len(gate.normal) == len(reads)
         if not (only_reads or condition.frozen):
-            condition = self._run_protocol(now, prompt)
+            condition = self._run_protocol(now)
         if fast or bound or gate.normal or gate.waiting:
             self._check_reads(fast, bound, condition)
         if has_turn:
@@ -257,8 +268,15 @@ class Replica:
                 self._due = -math.inf
             if condition.busy and not before.busy:
                 parts.reader.reassure()
-        parts.handler.set_delayed(condition.patient and standing.leased)
+        if condition.patient or before.patient:
+            parts.handler.set_delayed(condition.patient and standing.leased)
         return condition
+
+    def _reassess(self) -> Condition:
+        """After the protocol has run, which can only have begun a new term or a load."""
+        fenced = self.standing.lease.fenced(self.standing.now)
+        unchanged = self.condition is SERVING and fenced and not self.parts.executor.loads
+        return SERVING if unchanged else self._assess()
 
     def _may_read(self, condition: Condition) -> bool:
         protocol = self.protocol
@@ -282,44 +300,43 @@ class Replica:
             parts.reader.reassure()
 
     def _deliver_messages(self) -> Condition:
-        protocol, life = self.protocol, self.life
-        while not (condition := self._assess()).frozen and self._inbox:
-            assert protocol is not None
+        condition, protocol = self._assess(), self.protocol
+        while self._inbox and protocol and not condition.frozen:
             envelope, message = self._inbox.popleft()
-            peer = envelope.sender
             if not self.standing.is_current(envelope):
                 continue
-            if not isinstance(message, (Fetch, Entries, Chunk)):
-                protocol.on_message(peer, envelope.view, message)
-            elif not protocol.shares_with(peer, envelope.view):
-                continue
-            elif isinstance(message, Fetch):
-                life.donor.on_fetch(peer, message, protocol.settled)
-            elif isinstance(message, Entries):
-                life.fetcher.on_entries(peer, message, protocol.settled)
-            else:
-                life.fetcher.on_chunk(peer, message, protocol.settled)
+            if type(message) not in _TRANSFERS:
+                protocol.on_message(envelope.sender, envelope.view, message)
+            elif protocol.shares_with(envelope.sender, envelope.view):
+                self._on_transfer(envelope.sender, message, protocol)
+            condition = self._reassess()
         return condition
 
-    def _hand_over(self, writes: list[bytes], reads: list[bytes], condition: Condition) -> bool:
-        """Give the protocol the requests that are its to order or serve.
+    def _on_transfer(self, peer: int, message: Message, protocol: Protocol) -> None:
+        if isinstance(message, Fetch):
+            self.life.donor.on_fetch(peer, message, protocol.settled)
+        elif isinstance(message, Entries):
+            self.life.fetcher.on_entries(peer, message, protocol.settled)
+        elif isinstance(message, Chunk):
+            self.life.fetcher.on_chunk(peer, message, protocol.settled)
 
-        Return whether they must be applied at once: a leader acts on deadlines and on memory.
-        """
+    def _hand_over(self, writes: list[bytes], reads: list[bytes], condition: Condition) -> None:
+        """Give the protocol the requests that are its to order or serve."""
         handler, protocol = self.parts.handler, self.protocol
         if handler.delayed:
             sequenced = [read for read in reads if read[MODE] & Mode.SEQUENCED]
             handler.notify(writes + sequenced, Notice.RUNNING)
         if condition.frozen or protocol is None:
             handler.refuse(writes + reads)
-            return False
+            return
         if writes and self.parts.keyspace.overdue and protocol.leads:
             writes = self._hold_for_tick(writes)
         if writes:
             protocol.on_writes(writes)
+            if protocol.leads and not all(map(handler.parser.can_wait, writes)):
+                self.parts.executor.expedite()  # A leader acts on deadlines and on memory.
         if reads:
             protocol.on_reads(reads)
-        return protocol.leads and not all(map(handler.parser.can_wait, writes))
 
     def _hold_for_tick(self, writes: list[bytes]) -> list[bytes]:
         """Refuse the clients' writes, and return the others."""
@@ -328,19 +345,16 @@ class Replica:
         self.parts.handler.refuse(w for w, own in zip(writes, passes, strict=True) if not own)
         return list(itertools.compress(writes, passes))
 
-    def _run_protocol(self, now: float, prompt: bool) -> Condition:
+    def _run_protocol(self, now: float) -> Condition:
         assert self.protocol is not None
         if tick := now >= self._next_tick:
             self._next_tick = now + self._cluster.timing.tick
-            self.parts.worker.release()
             self.protocol.tick()
         self.protocol.flush()
-        if prompt:
-            self.parts.worker.release()
         self.parts.executor.settle()
         if tick:
             self.life.donor.tick()
-        return self._assess()
+        return self._reassess()
 
     def _check_reads(self, fast: list[bytes], bound: list[bytes], condition: Condition) -> None:
         parts, gate, executor = self.parts, self.life.gate, self.parts.executor

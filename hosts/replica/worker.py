@@ -33,6 +33,8 @@ class Worker:
         self._resume_at = math.inf
         self._busy_since = math.inf
         """Since when every turn has left work undone."""
+        self.overran = False
+        """The job that is running, or one before it, has outlasted a turn."""
         self.working = False
         """A job waits for the store."""
         self.hung = False
@@ -41,11 +43,6 @@ class Worker:
     @property
     def idle(self) -> bool:
         return not self._jobs
-
-    @property
-    def overran(self) -> bool:
-        """Whether the job that is running, or one before it, has outlasted a turn."""
-        return self._busy_since < math.inf
 
     @property
     def awaits_commit(self) -> bool:
@@ -67,7 +64,7 @@ class Worker:
 
     def _rest(self) -> None:
         self._resume_at = self._busy_since = math.inf
-        self.working = self.slow = self.hung = False
+        self.overran = self.working = self.slow = self.hung = False
 
     def add(self, job: Job[None]) -> None:
         self.release()
@@ -95,7 +92,7 @@ class Worker:
             wait = next(jobs[0], None)
             if wait is not None:
                 self._resume_at, self._busy_since = now + wait, min(self._busy_since, now)
-                self.working = wait != AWAIT_COMMIT
+                self.overran, self.working = True, wait != AWAIT_COMMIT
                 self.slow = now >= self._busy_since + self._patience
                 self._steps += wait == PAUSE
                 return

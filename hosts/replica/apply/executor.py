@@ -57,6 +57,7 @@ class Executor:
         self._undos: deque[Undo] = deque()
         self._gathering: _Batch | None = None
         """That of the worker's deferred job, if it has one."""
+        self._urgent = 0
         self.applied = 0
         self.guard = Guard(touched=self._touched)
         self.finished = START
@@ -106,8 +107,13 @@ class Executor:
             self._worker.defer(self._run(batch, None, None, stable))
         batch.entries += entries
         batch.size, batch.end = batch.size + size, self.position
-        if len(batch.entries) >= MAX_DEFERRED or batch.size >= MAX_DEFERRED_BYTES:
+        full = len(batch.entries) >= MAX_DEFERRED or batch.size >= MAX_DEFERRED_BYTES
+        if full or after < self._urgent:
             self._worker.release()
+
+    def expedite(self) -> None:
+        """Defer none of the entries that are in the log now."""
+        self._urgent = self._log.last
 
     def _run(self, batch: _Batch, view: int | None, undo: Undo | None, stable: int) -> Job[None]:
         entries = batch.entries

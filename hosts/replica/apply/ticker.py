@@ -16,7 +16,9 @@ from harmonia.wire.key_list import LISTED_FORM, pack_list
 SPACING: Final = 0.02
 """Seconds between ticks, at least. So keys that expire close together share one."""
 _FRESH: Final = 0.001
-"""Seconds for which one reading of the group's clock serves."""
+"""Seconds for which one reading of the group's clock serves while a deadline is near."""
+_LAX: Final = 0.05
+"""The same while none is."""
 _NUMBERS: Final = 1 << 31
 _MOST_NAMED: Final = 4 * MAX_LISTED
 """More keys than this expire by one wide tick, which is cheaper than naming them."""
@@ -57,7 +59,8 @@ class Ticker:
         """Call it at each step, before any request is looked at."""
         keyspace, state = self._keyspace, (not serving, term)
         self.due = math.inf
-        if serving and state == self._outage and now < self._read_at + _FRESH:
+        near = keyspace.deadlines.earliest < self._time + 2000 * _LAX
+        if serving and state == self._outage and now < self._read_at + (_FRESH if near else _LAX):
             return
         self._time, self._read_at = time_of_day(), now
         if state[0] or state != self._outage:
