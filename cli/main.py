@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from harmonia.errors import HarmoniaError, InputError
 
 _MODULES = (
-    *("demo", "up", "status", "keys", "operate", "apply", "data", "dirty_set", "shell"),
+    *("demo", "up", "status", "keys", "operate", "apply", "data", "skip", "dirty_set", "shell"),
     *("doctor", "run", "build", "check", "sim", "chaos", "bench"),
 )
 

@@ -10,6 +10,7 @@ import socket
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Final, cast
 
 from harmonia import cluster_file
@@ -22,6 +23,7 @@ from harmonia.hosts.agent.peers import Peers
 from harmonia.hosts.agent.ports import Port, ScapyPort, UdpPort
 from harmonia.hosts.agent.streams import Listener, Poller, Stream
 from harmonia.hosts.disk.directory import DataDirectory
+from harmonia.hosts.disk.files import read_running
 from harmonia.hosts.disk.interface import DiskFailed
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.transfer import BACKUP, Fetch
@@ -58,6 +60,8 @@ def run_replica(cluster: Cluster, name: str, io: str = "codec") -> None:
         if cluster.data_dir is not None:
             disk = DataDirectory(cluster, spec.name, functools.partial(_ring, ring))
             stack.callback(disk.close)
+            _name_suspect(disk.path, "its last run ended")
+            stack.callback(_name_suspect, disk.path, "it ends")
         ports = [_PORTS[io](cluster, link, switch) for switch, link in enumerate(spec.links)]
         control = ControlSocket(cluster, spec.control, f"replica {spec.name}")
         stack.callback(control.close)
@@ -74,6 +78,11 @@ def run_replica(cluster: Cluster, name: str, io: str = "codec") -> None:
         gc.set_threshold(*gc.get_threshold()[:2], 1 << 30)
         while True:
             agent.step()
+
+
+def _name_suspect(folder: Path, when: str) -> None:
+    if text := read_running(folder).text:
+        logger.error("%s while applying %s. If every run does, see `harmonia skip`", when, text)
 
 
 def _ring(ring: socket.socket) -> None:

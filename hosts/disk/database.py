@@ -2,7 +2,7 @@
 
 import sqlite3
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Final
 
@@ -10,7 +10,7 @@ import msgpack
 
 from harmonia.control import Config
 from harmonia.hosts.disk.files import Damage
-from harmonia.hosts.disk.interface import Contents, File, HardState, Saved
+from harmonia.hosts.disk.interface import Checkpoint, Contents, File, HardState
 from harmonia.hosts.protocols.log import BATCH_BYTES, BATCH_ENTRIES, first_batch
 
 _SCHEMA: Final = """
@@ -19,6 +19,7 @@ _SCHEMA: Final = """
     CREATE TABLE IF NOT EXISTS log (last INTEGER PRIMARY KEY, crc INTEGER, data BLOB);
 """
 _FOLLOWING: Final = "SELECT last, crc, data FROM log WHERE last > ? ORDER BY last"
+_OLDEST: Final = "SELECT last, length(data) FROM log WHERE last <= ? ORDER BY last LIMIT 256"
 
 
 class Database:
@@ -26,8 +27,11 @@ class Database:
 
     def __init__(self, path: Path) -> None:
         self._sql = sqlite3.connect(path, check_same_thread=False)
+        self._swept = -1
+        """The base up to which no row is left."""
         try:
             self._sql.execute("PRAGMA synchronous = FULL")
+            self._sql.execute("PRAGMA secure_delete = OFF")  # Debian's SQLite would write zeros.
             self._sql.execute("PRAGMA journal_size_limit = 8388608")
         except BaseException:
             self.close()
@@ -36,9 +40,7 @@ class Database:
     def load(self) -> tuple[int, Contents]:
         """The number of the last write and what it left, after a check of every entry."""
         self._sql.executescript(_SCHEMA)
-        row = self._sql.execute("SELECT id, crc, data FROM state").fetchone()
-        number, *fields = (0,) if row is None else _unpack(row, "the hard state")
-        contents = _contents(*fields) if fields else Contents()
+        number, contents = self.state()
         index = contents.base
         while entries := self.read(index):
             index += len(entries)
@@ -48,15 +50,29 @@ class Database:
         self._sql.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         return number, contents
 
+    def state(self) -> tuple[int, Contents]:
+        row = self._sql.execute("SELECT id, crc, data FROM state").fetchone()
+        number, *fields = (0,) if row is None else _unpack(row, "the hard state")
+        return number, _contents(*fields) if fields else Contents()
+
     def write(self, number: int, old: Contents, new: Contents, entries: Sequence[bytes]) -> None:
         after = new.last - len(entries)
         with self._sql:
             if after < old.last:
                 self._cut(after)
-            if new.base != old.base or after != old.last:
-                self._sql.execute("DELETE FROM log WHERE last <= ?", (new.base,))
+            if new.base != self._swept:
+                self._sweep(new.base, BATCH_BYTES + 2 * sum(map(len, entries)))
             self._append(after, entries)
             self._sql.execute("REPLACE INTO state VALUES (?, ?, ?)", _pack(0, (number, *new)))
+
+    def _sweep(self, base: int, budget: int) -> None:
+        """Delete only some of the rows up to the base, since clients wait for this transaction."""
+        rows = self._sql.execute(_OLDEST, (base,)).fetchall()
+        self._swept = -1 if rows else base
+        for last, size in rows:
+            if budget > 0:
+                self._sql.execute("DELETE FROM log WHERE last = ?", (last,))
+                budget -= size
 
     def _cut(self, after: int) -> None:
         if row := self._sql.execute(_FOLLOWING + " LIMIT 1", (after,)).fetchone():
@@ -88,6 +104,21 @@ class Database:
             rows.close()
         return entries
 
+    def entries(self, after: int) -> Iterator[tuple[int, bytes]]:
+        """All that follow an index, each with its own."""
+        while entries := self.read(after):
+            yield from enumerate(entries, after + 1)
+            after += len(entries)
+
+    def replace(self, changed: Mapping[int, bytes]) -> None:
+        """Put other entries at these indices."""
+        with self._sql:
+            for index, entry in changed.items():
+                row = self._sql.execute(_FOLLOWING + " LIMIT 1", (index - 1,)).fetchone()
+                batch = list(_entries(row))
+                batch[index - row[0] - 1] = entry
+                self._sql.execute("REPLACE INTO log VALUES (?, ?, ?)", _pack(row[0], batch))
+
     def close(self) -> None:
         self._sql.close()
 
@@ -112,5 +143,7 @@ def _entries(row: tuple[int, Any, Any]) -> tuple[bytes, ...]:
 def _contents(hard: Any, checkpoint: Any, *rest: int) -> Contents:
     """Fields are stored by place, so a later format may only append some, with defaults."""
     return Contents(
-        HardState(Config(*hard[0]), *hard[1:]), Saved(File(*checkpoint[0]), *checkpoint[1:]), *rest
+        HardState(Config(*hard[0]), *hard[1:]),
+        Checkpoint(File(*checkpoint[0]), *checkpoint[1:]),
+        *rest,
     )

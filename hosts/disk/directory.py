@@ -5,8 +5,10 @@ import itertools
 import json
 import os
 import sqlite3
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, BinaryIO, Final, TypeVar
 
 from harmonia.cluster import Cluster
@@ -15,13 +17,11 @@ from harmonia.errors import HarmoniaError, InputError
 from harmonia.files import make_folder, replacing, sync_folder
 from harmonia.hosts.disk import files
 from harmonia.hosts.disk.database import Database
-from harmonia.hosts.disk.files import Damage, Mark
-from harmonia.hosts.disk.interface import Contents, DiskFailed, File
+from harmonia.hosts.disk.files import LABEL, LOCK, LOG, MARK, Damage, Mark
+from harmonia.hosts.disk.interface import Contents, DiskFailed, File, Running
 
 FORMAT: Final = 1
-_LABEL: Final = "replica.json"
-_LOG: Final = "log.sqlite"
-_DATA: Final = (_LABEL, f"{_LOG}*", "mark", "checkpoint-*")
+_DATA: Final = (LABEL, f"{LOG}*", MARK, "checkpoint-*")
 _DAMAGE: Final = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 _Result = TypeVar("_Result")
@@ -44,13 +44,14 @@ class DataDirectory:
             "protocol": cluster.groups[group].protocol,
         }
         self.damage = ""
+        self.interrupted = files.read_running(self.path)
         self._opened = contextlib.ExitStack()
         self._lock: int | None = None
         self._syncer, self._copier = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
         try:
             with self._explained():
                 make_folder(self.path, 0o700)
-                self._lock = lock(self.path / "lock", "a replica with this data_dir")
+                self._lock = lock(self.path / LOCK, "a replica with this data_dir")
                 self._open_or_start_anew()
         except BaseException as error:
             self.close()
@@ -65,7 +66,7 @@ class DataDirectory:
         except sqlite3.DatabaseError as error:
             if error.sqlite_errorcode & 0xFF not in _DAMAGE:
                 raise
-            cause = f"{_LOG}: {error}"
+            cause = f"{LOG}: {error}"
         except Damage as error:
             cause = str(error)
         self._opened.close()
@@ -73,19 +74,26 @@ class DataDirectory:
             p for n in itertools.count(1) if not (p := self.path / f"damaged-{n}").exists()
         )
         aside.mkdir()
-        for path in [path for pattern in _DATA for path in self.path.glob(pattern)]:
+        for path in self._data_files():
             path.rename(aside / path.name)
         self.damage = f"its data was damaged ({cause}), and is now in {aside}"
         self._open()
 
+    def _data_files(self) -> list[Path]:
+        return [path for pattern in _DATA for path in self.path.glob(pattern)]
+
     def _open(self) -> None:
-        self._check_label()
-        self._mark = self._opened.enter_context(contextlib.closing(Mark(self.path / "mark")))
-        self._writer = self._opened.enter_context(contextlib.closing(Database(self.path / _LOG)))
+        if self._data_files():
+            self._check_files()
+        else:
+            with replacing(self.path / LABEL) as file:
+                file.write(json.dumps(self._label).encode() + b"\n")
+        self._mark = self._opened.enter_context(contextlib.closing(Mark(self.path / MARK)))
+        self._writer = self._opened.enter_context(contextlib.closing(Database(self.path / LOG)))
         self._number, self.found = self._writer.load()
         if (marked := self._mark.read()) > self._number:
-            raise Damage(f"{_LOG} has lost its last {marked - self._number:,} synced writes")
-        self._reader = self._opened.enter_context(contextlib.closing(Database(self.path / _LOG)))
+            raise Damage(f"{LOG} has lost its last {marked - self._number:,} synced writes")
+        self._reader = self._opened.enter_context(contextlib.closing(Database(self.path / LOG)))
         self._written = self.found
         if (checkpoint := self.found.checkpoint.file).name:
             files.check(self.path, checkpoint)
@@ -94,15 +102,17 @@ class DataDirectory:
                 files.remove(path)
         sync_folder(self.path)
 
+    def _check_files(self) -> None:
+        """Without the mark, nothing would show that SQLite's write-ahead log has gone too."""
+        if (self.path / LABEL).exists():
+            self._check_label()
+        for name in LABEL, LOG, MARK:
+            if not (self.path / name).exists():
+                raise Damage(f"{name} is missing")
+
     def _check_label(self) -> None:
-        path = self.path / _LABEL
-        if not path.exists():
-            if (self.path / _LOG).exists():
-                raise Damage(f"{_LABEL} is missing")
-            with replacing(path) as file:
-                file.write(json.dumps(self._label).encode() + b"\n")
         try:
-            label = json.loads(path.read_bytes())
+            label = json.loads((self.path / LABEL).read_bytes())
             if label["format"] > FORMAT:
                 raise InputError(
                     f"{self.path} has format {label['format']}, from a later release of Harmonia;"
@@ -110,7 +120,7 @@ class DataDirectory:
                 )
             changes = [f"{k} {label[k]}, not {v}" for k, v in self._label.items() if label[k] != v]
         except (ValueError, TypeError, KeyError):
-            raise Damage(f"{_LABEL} cannot be read") from None
+            raise Damage(f"{LABEL} cannot be read") from None
         if changes:
             raise InputError(
                 f"{self.path} belongs to another cluster or replica: it has {'; '.join(changes)}."
@@ -156,6 +166,12 @@ class DataDirectory:
     def read(self, after: int) -> list[bytes]:
         with self._explained():
             return self._reader.read(after)
+
+    def note_running(self, running: Running) -> None:
+        files.write_running(self.path, running)
+
+    def clock(self) -> float:
+        return time.monotonic()
 
     def close(self) -> None:
         self._syncer.shutdown()

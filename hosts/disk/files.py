@@ -1,4 +1,4 @@
-"""The files of a data directory that SQLite does not manage: checkpoints, and the mark."""
+"""The names in a replica's folder, and the files there that SQLite does not manage."""
 
 import contextlib
 import os
@@ -9,9 +9,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, Final
 
-from harmonia.files import sync_folder
-from harmonia.hosts.disk.interface import DiskFailed, File
+import msgspec
 
+from harmonia.files import sync_folder
+from harmonia.hosts.disk.interface import DiskFailed, File, Running
+
+LABEL: Final = "replica.json"
+LOG: Final = "log.sqlite"
+MARK: Final = "mark"
+RUNNING: Final = "running"
+LOCK: Final = "lock"
 _PIECE: Final = 1 << 20
 _SYNC_EVERY: Final = 8 << 20
 """Or the log's next sync could have to wait for a whole checkpoint."""
@@ -67,6 +74,21 @@ def remove(path: Path) -> None:
         path.unlink()
 
 
+def write_running(folder: Path, running: Running) -> None:
+    """It is only a hint, so a disk that is full does not stop a replay."""
+    with contextlib.suppress(OSError):
+        (folder / RUNNING).unlink(missing_ok=True)  # On ext4, to overwrite it would flush it.
+        if running.text:
+            (folder / RUNNING).write_bytes(msgspec.json.encode(running))
+
+
+def read_running(folder: Path) -> Running:
+    try:
+        return msgspec.json.decode((folder / RUNNING).read_bytes(), type=Running)
+    except (OSError, ValueError, msgspec.DecodeError):
+        return Running()
+
+
 class Mark:
     """The number of the last write that was synced. It is itself never synced, so it may be lower.
 
@@ -78,8 +100,12 @@ class Mark:
         self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
 
     def read(self) -> int:
-        number, crc = _MARK.unpack(os.pread(self._descriptor, _MARK.size, 0).ljust(_MARK.size))
-        return int(number) if crc == zlib.crc32(number.to_bytes(8)) else 0
+        """A power cut may leave it empty, or filled with zeros."""
+        data = os.pread(self._descriptor, _MARK.size, 0).ljust(_MARK.size, b"\0")
+        number, crc = _MARK.unpack(data)
+        if any(data) and crc != zlib.crc32(number.to_bytes(8)):
+            raise Damage("mark fails its checksum")
+        return int(number)
 
     def write(self, number: int) -> None:
         os.pwrite(self._descriptor, _MARK.pack(number, zlib.crc32(number.to_bytes(8))), 0)

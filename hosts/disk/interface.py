@@ -34,8 +34,8 @@ class File(NamedTuple):
     crc: int = 0
 
 
-class Saved(NamedTuple):
-    """A checkpoint: a snapshot of the state at one place in the log."""
+class Checkpoint(NamedTuple):
+    """The disk's copy of the state at one place in the log."""
 
     file: File = File()
     applied: int = 0
@@ -48,12 +48,20 @@ class Contents(NamedTuple):
     """The disk has the entries after `base` up to `last`. The checkpoint lies between the two."""
 
     hard: HardState = HardState()
-    checkpoint: Saved = Saved()
+    checkpoint: Checkpoint = Checkpoint()
     base: int = 0
     last: int = 0
     commit: int = 0
     matched: int = 0
     """As `Protocol.matched`."""
+
+
+class Running(NamedTuple):
+    """The entries that are being applied, if any."""
+
+    after: int = 0
+    upto: int = 0
+    text: str = ""
 
 
 class Disk(Protocol):
@@ -63,6 +71,14 @@ class Disk(Protocol):
     """As it was opened."""
     damage: str
     """What was wrong then, if it had to start empty."""
+    interrupted: Running
+    """The last that `note_running` was told before then."""
+
+    def note_running(self, running: Running) -> None:
+        """It is not synced, for it need only outlast the process."""
+
+    def clock(self) -> float:
+        """Seconds, by which to time the store within a step."""
 
     def write(self, contents: Contents, entries: Sequence[bytes]) -> Future[None]:
         """Replace the log's end with entries up to `contents.last`, and sync. It is all or nothing.

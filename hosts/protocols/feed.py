@@ -35,7 +35,7 @@ class Ack(NamedTuple):
 class Feed:
     """The sending end. It polls when acks stop, and goes back when the receiver reports a gap.
 
-    Invariant: `done <= have <= sent <= log.last`, and `have` never goes back.
+    Invariant: `done <= have <= sent <= log.last`, and `have` goes back only if the peer restarts.
     """
 
     def __init__(self, host: Host, peer: int, have: int) -> None:
@@ -76,7 +76,8 @@ class Feed:
 
     def tick(self) -> None:
         if (incarnation := self._host.incarnations[self._peer]) != self._incarnation:
-            self._incarnation, self.done = incarnation, 0  # A disk may lag behind the commit point.
+            self._incarnation, self.have, self.done = incarnation, 0, 0
+            self._heard = -math.inf
         if self.done < self._host.log.last and self._host.now - self._heard >= RESEND:
             self._heard = self._host.now
             self._send((), poll=True)

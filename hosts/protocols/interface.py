@@ -98,7 +98,13 @@ class Host(typing.Protocol):
         """Let the switch treat the log up to a committed index as clean."""
 
     def catch_up(self, source: int, settled: int) -> None:
-        """Fetch what follows `settled` from a peer. Call it for as long as that is wanted."""
+        """Fetch what follows `settled` from a peer. Call it for as long as that is wanted.
+
+        If the peer's log conflicts with this one up to there, this replica halts.
+        """
+
+    def fingerprint(self, index: int) -> int | None:
+        """As `log.fingerprint`, of an entry that may be only on the disk. None if it is gone."""
 
     def discard_uncommitted(self) -> None:
         """Give up any copying, and what may not have committed, by `wipe` if need be."""
@@ -139,6 +145,11 @@ class Protocol(ABC):
     @abstractmethod
     def settled(self) -> int:
         """The index up to which the log is never rewritten, and so may be copied."""
+
+    @property
+    def whole(self) -> bool:
+        """Whether the log has all that this view or an earlier one has committed."""
+        return self.leads
 
     @property
     def horizon(self) -> float:

@@ -1,5 +1,6 @@
 """A replica's log. An entry is a request as the switch stamped it; an empty one does nothing."""
 
+import zlib
 from collections.abc import Sequence
 from typing import Final
 
@@ -71,6 +72,14 @@ class Log:
         self.saved = min(self.saved, self.commit)
         self.write(after, entries)
 
+    def take_changes(self) -> tuple[int, list[bytes]]:
+        """For a journal: an index, and the entries after it that it does not have as they are."""
+        after, self.saved = self.saved, self.last
+        return after, self.between(after, self.last)
+
+    def count_as_saved(self, index: int) -> None:
+        self.saved = index
+
     def commit_to(self, index: int) -> None:
         assert index <= self.last
         self.commit = max(self.commit, index)
@@ -82,6 +91,16 @@ class Log:
             del self._entries[: upto - self.base]
             self.base = upto
             self.last = max(self.last, upto)
+
+
+def fingerprint(entry: bytes) -> int:
+    """An entry has its stamp and its sender's number. So logs that share one agree up to it."""
+    return zlib.crc32(entry)
+
+
+def differ(one: int | None, other: int | None) -> bool:
+    """Whether two fingerprints are known, and are not the same."""
+    return one is not None and other is not None and one != other
 
 
 def first_batch(entries: Sequence[bytes]) -> list[bytes]:

@@ -13,6 +13,7 @@ from harmonia.control import Config
 from harmonia.hosts.protocols.feed import Ack, Append, Feed, Intake
 from harmonia.hosts.protocols.hurry import Asker, Committed, Hurry
 from harmonia.hosts.protocols.interface import RESEND, Host, Protocol
+from harmonia.hosts.protocols.log import differ
 from harmonia.messages import Message, message
 
 CLOSE_ENOUGH: Final = 1024
@@ -24,6 +25,7 @@ class Reconcile(NamedTuple):
     last: int
     agreed: bool
     """The sender has seen every member at `last`, and has begun the view there."""
+    fingerprint: int | None = None
 
 
 class Managed(Protocol):
@@ -79,6 +81,10 @@ class Managed(Protocol):
     @property
     def settled(self) -> int:
         return self.log.last
+
+    @property
+    def whole(self) -> bool:
+        return self.serving
 
     @property
     def hard_state(self) -> tuple[Any, ...]:
@@ -139,10 +145,16 @@ class Managed(Protocol):
         elif reconcile.agreed:
             assert reconcile.last == self.log.last
             self._transition_to_serving()
+        elif differ(reconcile.fingerprint, self.host.fingerprint(reconcile.last)):
+            if reconcile.last == self.log.last:  # Or else the shorter one finds it, as it fetches.
+                self.host.catch_up(peer, self.log.last)
         else:
             if peer not in self._lengths:
-                self.host.send(peer, Reconcile(self.log.last, agreed=False))
+                self.host.send(peer, self._own_length())
             self._lengths[peer] = max(reconcile.last, self._lengths.get(peer, 0))
+
+    def _own_length(self) -> Reconcile:
+        return Reconcile(self.log.last, False, self.host.fingerprint(self.log.last))
 
     def _reconcile(self) -> None:
         host, last = self.host, self.log.last
@@ -156,7 +168,7 @@ class Managed(Protocol):
             return
         if last != self._announced[0] or host.now - self._announced[1] >= RESEND:
             self._announced = (last, host.now)
-            self._tell_members(Reconcile(last, agreed=False))
+            self._tell_members(self._own_length())
 
     def _transition_to_serving(self) -> None:
         self._start = self.log.last

@@ -8,7 +8,8 @@ It follows "Viewstamped Replication Revisited" (Liskov and Cowling, 2012), with 
   every incarnation that their sender knows of, and one from a superseded incarnation is not counted
   (the crash vectors of Michael, Ports, Sharma and Szekeres, 2017).
 
-A replica with a disk forgets nothing, and goes on where it stopped.
+A replica with a disk goes on where it stopped. Should a disk forget all the same, the group's log
+may come to conflict with a replica's. So each is compared with a view's before it takes part.
 
 A change of voters is a view change into the views of the next configuration. Until one of those has
 begun, its leader needs offers from a majority of the former voters as well. Other replicas are
@@ -30,6 +31,7 @@ from harmonia.cluster.configurations import (
 from harmonia.control import Config
 from harmonia.hosts.protocols.feed import Ack, Append, Feed, Intake
 from harmonia.hosts.protocols.interface import RESEND, Host, Protocol
+from harmonia.hosts.protocols.log import differ, fingerprint
 from harmonia.messages import Message, message
 
 _PATIENCE: Final = 4
@@ -53,6 +55,8 @@ class DoViewChange(NamedTuple):
     entries: tuple[bytes, ...]
     """Those after `commit`."""
     numbering: tuple[int, int]
+    fingerprint: int | None
+    """That of the entry at `commit`."""
 
 
 @message
@@ -60,6 +64,7 @@ class StartView(NamedTuple):
     commit: int
     entries: tuple[bytes, ...]
     numbering: tuple[int, int]
+    fingerprint: int | None
 
 
 @message
@@ -73,7 +78,7 @@ class RecoveryResponse(NamedTuple):
 
     incarnations: tuple[int, ...]
     view: int
-    start: tuple[int, tuple[bytes, ...], tuple[int, int]] | None
+    start: StartView | None
 
 
 class Status(Enum):
@@ -106,6 +111,8 @@ class Quorum(Protocol):
         self._unseat = -1
         self._normal_view = -1
         self._matched = 0
+        self._resuming = False
+        """It goes on in its view, once the leader has confirmed the log that the disk gave."""
         self._since = host.now
         self._sent = self._suspected = -math.inf
         self._suspects: dict[int, float] = {}
@@ -155,12 +162,12 @@ class Quorum(Protocol):
         self._enter(view + (normal_view == view and leader_of(view, voters) == self.host.me))
         if normal_view == self.view:
             self._transition_to_normal()
-            self.intake = Intake(self.host, self.leader, matched)
+            self.intake, self._resuming = Intake(self.host, self.leader, matched), True
         self.host.mark("resumed from a disk")
 
     @property
     def ready(self) -> bool:
-        if self.intake is not None and self.intake.sender_base > self.intake.have:
+        if self._resuming or (self.intake and self.intake.sender_base > self.intake.have):
             return False
         return self.status is not Status.RECOVERING and not self.retired
 
@@ -231,7 +238,7 @@ class Quorum(Protocol):
                 self._on_recovery_response(peer, message)
         elif view != self.view:
             return
-        elif isinstance(message, Append) and self.intake is not None:
+        elif isinstance(message, Append) and self.intake is not None and not self._resuming:
             self.intake.on_append(message)
         elif isinstance(message, Ack) and peer in self.feeds:
             self.feeds[peer].on_ack(message)
@@ -240,7 +247,7 @@ class Quorum(Protocol):
         elif isinstance(message, DoViewChange):
             self._on_do_view_change(peer, message)
         elif isinstance(message, StartView) and self.status is Status.VIEW_CHANGE:
-            self._pending = self._pending or (view, message)
+            self._await_view(view, message)
 
     def tick(self) -> None:
         host = self.host
@@ -271,7 +278,10 @@ class Quorum(Protocol):
             self._lead_when_able()
         if self.leads:
             self.lead()
+        elif self.intake is not None and self._resuming and self.host.lag == math.inf:
+            self.host.catch_up(self.leader, self.intake.have)
         elif self.intake is not None:
+            self._resuming = False
             if not self.ready:
                 self.host.catch_up(self.leader, self.log.commit)
             self.follow(self.intake)
@@ -286,7 +296,7 @@ class Quorum(Protocol):
         assert view > self.view
         self.view, self._since, self._suspected = view, self.host.now, -math.inf
         self.voters = self._configurations[configuration_of(view)]
-        self.feeds, self.intake, self._pending = {}, None, None
+        self.feeds, self.intake, self._pending, self._resuming = {}, None, None, False
         self._suspects, self._offers = {}, {}
         self.host.enter_view(view, self.voters, self.majority)
 
@@ -319,10 +329,8 @@ class Quorum(Protocol):
         self._offer_log()
 
     def _own_offer(self) -> DoViewChange:
-        log = self.log
-        entries = tuple(log.between(log.commit, log.last))
-        known, matched = tuple(self.host.incarnations), max(self._matched, log.commit)
-        return DoViewChange(known, self._normal_view, matched, log.commit, entries, self.numbering)
+        known, matched = tuple(self.host.incarnations), max(self._matched, self.log.commit)
+        return DoViewChange(known, self._normal_view, matched, *self._start_view())
 
     def _offer_log(self) -> None:
         if self.leader != self.host.me and not self.retired:
@@ -358,15 +366,17 @@ class Quorum(Protocol):
         offers = self.current(self._offers) | {self.host.me: self._own_offer()}
         if not self._suffice(offers):
             return
-        furthest = max(offers, key=lambda peer: offers[peer].commit)
-        if offers[furthest].commit > log.commit:
-            self.host.catch_up(furthest, log.commit)
-            return
-
         latest = max(offer.normal_view for offer in offers.values())
         rivals = [offer for offer in offers.values() if offer.normal_view == latest]
+        furthest = max(rivals, key=lambda offer: offer.commit)
+        if furthest.commit > log.commit:
+            self.host.catch_up(next(p for p in offers if offers[p] is furthest), log.commit)
+            return
+
         best = max(rivals, key=lambda offer: offer.matched)
         longest = max(rivals, key=lambda offer: offer.commit + len(offer.entries))
+        if self._departs_from(best):
+            return  # The view times out, and the next leader tells this replica so.
         # Only a matched prefix can hold a leader's no-ops, and they win over what they replaced.
         log.replace_uncommitted(longest.commit, longest.entries)
         log.write(best.commit, best.entries[: best.matched - best.commit])
@@ -383,7 +393,25 @@ class Quorum(Protocol):
 
     def _start_view(self) -> StartView:
         log = self.log
-        return StartView(log.commit, tuple(log.between(log.commit, log.last)), self.numbering)
+        entries = tuple(log.between(log.commit, log.last))
+        return StartView(log.commit, entries, self.numbering, self.host.fingerprint(log.commit))
+
+    def _departs_from(self, other: StartView | DoViewChange) -> bool:
+        """Whether another log lacks what has committed here. `catch_up` compares a shorter one."""
+        beyond = self.log.commit - other.commit
+        if not 0 <= beyond <= len(other.entries):
+            return beyond > 0
+        theirs = fingerprint(other.entries[beyond - 1]) if beyond else other.fingerprint
+        return differ(theirs, self.host.fingerprint(self.log.commit))
+
+    def _await_view(self, view: int, start: StartView) -> None:
+        if self._pending is not None and self._pending[0] >= view:
+            return
+        if not self._departs_from(start):
+            self._pending = (view, start)
+        elif voters := self._configurations.get(configuration_of(view)):
+            # The message may only be late, so its sender is to judge.
+            self.host.catch_up(leader_of(view, voters), self.log.commit)
 
     def _follow_when_caught_up(self, view: int, start: StartView) -> None:
         if (voters := self._configurations.get(configuration_of(view))) is None:
@@ -427,5 +455,5 @@ class Quorum(Protocol):
         # A founder has never taken part, so it has forgotten nothing and a leader's word is enough.
         if not (self._founder or is_majority(responses, voters)):
             return
-        if latest.start is not None and (self._pending is None or self._pending[0] < latest.view):
-            self._pending = (latest.view, StartView(*latest.start))
+        if latest.start is not None:
+            self._await_view(latest.view, latest.start)

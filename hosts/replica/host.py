@@ -28,6 +28,7 @@ class ReplicaHost:
         self.inspect = life.order.inspect
         self.serve = life.gate.take_normal
         self.catch_up = life.fetcher.fetch
+        self.fingerprint = parts.data.fingerprint
         self.roll_back = parts.executor.roll_back
 
     @property

@@ -314,7 +314,7 @@ class Replica:
 
     def _on_transfer(self, peer: int, message: Message, protocol: Protocol) -> None:
         if isinstance(message, Fetch):
-            self.life.donor.on_fetch(peer, message, protocol.settled)
+            self.life.donor.on_fetch(peer, message, protocol.settled, protocol.whole)
         elif isinstance(message, Entries):
             self.life.fetcher.on_entries(peer, message, protocol.settled)
         elif isinstance(message, Chunk):

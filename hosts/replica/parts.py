@@ -44,6 +44,8 @@ class Parts:
         groups = len(cluster.groups)
         self.store = store
         self.log = log = Log()
+        self.journal = journal = None if disk is None else Journal(disk, log)
+        self.archive = journal or Archive()
         self.prober = Prober(cluster, group)
 
         self.handler = handler = RequestHandler(store, me, group, groups, cluster.datagram)
@@ -54,12 +56,10 @@ class Parts:
         self.reader = reader = Reader(keyspace, worker, handler)
         memory = MemoryGauge(store, cluster.max_memory or store.capacity)
         self.state = state = ReplicatedState(keyspace, handler, reader.run, memory)
-        self.executor = Executor(log, store, worker, state, reader, marks)
+        self.executor = Executor(log, store, worker, state, reader, self.archive, marks)
         self.upkeep = Upkeep(worker, state, memory)
         self.ticker = Ticker(cluster, group, keyspace, worker)
 
-        self.journal = journal = None if disk is None else Journal(disk, log)
-        self.archive = journal or Archive()
         self.data = HeldData(log, store, self.executor, self.archive, marks)
         self.durability = (
             None if journal is None else Durability(cluster, me, journal, log, self.data, marks)

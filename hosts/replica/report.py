@@ -74,6 +74,8 @@ class Reporter:
         parts, worker, durability = self._parts, self._parts.worker, self._parts.durability
         kept = parts.data.kept
         trouble = life.fetcher.trouble or life.donor.trouble or self._failure
+        if durability and worker.hung and durability.running:
+            trouble = f"its Redis makes no progress with {durability.running}"
         if durability:
             trouble = durability.failure or trouble or durability.trouble
         return parts.upkeep.report(parts.log.commit)._replace(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import BinaryIO, Final, TypeVar
 
-from harmonia.hosts.disk.interface import Contents, DiskFailed, File
+from harmonia.hosts.disk.interface import Contents, DiskFailed, File, Running
 from harmonia.lab.sim.world import Violation, World
 
 _READ_ENTRIES: Final = 3
@@ -28,8 +28,25 @@ class SimDisk:
     def erase(self, damage: str) -> None:
         self.contents = self.found = Contents()
         self.damage = damage
+        self.interrupted = Running()
         self._entries: dict[int, bytes] = {}
         self._files: dict[str, bytes] = {}
+
+    def copy(self) -> Callable[[], None]:
+        """What puts back all that is synced now, as a disk might that only says that it syncs."""
+        state = self.contents, dict(self._entries), dict(self._files)
+
+        def put_back() -> None:
+            self.contents, self._entries, self._files = state[0], dict(state[1]), dict(state[2])
+            self.found = self.contents
+
+        return put_back
+
+    def note_running(self, running: Running) -> None:
+        self.interrupted = running
+
+    def clock(self) -> float:
+        return self._world.now
 
     def crash(self) -> None:
         """A torn write fails its checksum when it is read, and so is as good as lost."""

@@ -16,7 +16,8 @@ class DiskFaults(StoreFaults):
         for node in self._system.replicas:
             if node.disk is not None:
                 node.disk.delay, node.disk.failing = 0.0, False
-                if node.replica.parts.journal and node.replica.parts.journal.failure:
+                journal = node.replica.parts.journal
+                if journal and journal.halted.startswith("its disk failed"):
                     node.crash()  # As its operator is asked to.
         super().heal()
 

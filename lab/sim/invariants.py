@@ -100,7 +100,7 @@ class Invariants:
         With a disk, a commit or a leader counts once it is synced, as none hears of it before.
         """
         journal, commit = parts.journal, parts.archive.safe(parts.log.commit)
-        synced = journal is None or journal.done >= journal.hard_ticket
+        synced = journal is None or journal.done >= journal.sync_for(0)
         me, log, term, moments = standing.me, parts.log, standing.lease.term, []
         if standing.generation > 1:
             self._watching = False

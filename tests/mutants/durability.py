@@ -10,22 +10,22 @@ DURABLE = [
     Mutant(
         "messages leave before the sync",
         DURABILITY,
-        "self._messages.put(journal.ticket,",
+        "self._messages.put(journal.sync_for_all,",
         "self._messages.put(0,",
     ),
     Mutant(
         "replies leave before the sync",
         DURABILITY,
-        "journal.ticket_for(exposed)",
+        "journal.sync_for(exposed)",
         "0",
         "sim/test_disks.py::test_the_last_replica_to_sync_is_waited_for",
     ),
     Mutant(
         "a write counts as synced once it is issued",
         "hosts/replica/durability/journal.py",
-        "self._issued, self._issued_upto = self._issued + 1, self.contents.last",
-        "self.done = self._issued = self._issued + 1\n"
-        "            self.synced = self._issued_upto = self.contents.last",
+        "self._begun, self._begun_upto = self._begun + 1, self.contents.last",
+        "self.done = self._begun = self._begun + 1\n"
+        "            self._synced = self._begun_upto = self.contents.last",
         "sim/test_disks.py::test_nothing_is_acknowledged_or_shown_before_it_is_synced",
     ),
     Mutant(
@@ -33,6 +33,13 @@ DURABLE = [
         "hosts/replica/apply/data.py",
         "log.append(entries)",
         "pass",
+    ),
+    Mutant(
+        "a log that is no longer than the group's is taken to agree with it",
+        "hosts/replica/peers/donor.py",
+        " or differ(own, fetch.fingerprint)",
+        "",
+        "sim/test_conflicting_logs.py::test_a_log_that_conflicts_stays_out_and_whole",
     ),
     Mutant(
         "a leader that restarts begins its view again",

@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import BinaryIO
 
-from harmonia.hosts.protocols.log import Log
+from harmonia.hosts.protocols.log import Log, fingerprint
 from harmonia.hosts.replica.apply.executor import Executor
 from harmonia.hosts.replica.apply.interface import Archive, Kept, Remains
 from harmonia.hosts.replica.apply.snapshot import Snapshot
@@ -30,13 +30,22 @@ class HeldData:
     def stable(self) -> int:
         return self._executor.stable
 
+    def fingerprint(self, index: int) -> int | None:
+        if self._log.base < index <= self._log.last:
+            return fingerprint(self._log[index])
+        entries = self._archive.read(index - 1, self._log.base)
+        return fingerprint(entries[0]) if entries else None
+
+    def halt(self, cause: str) -> None:
+        self._archive.halt(cause)
+
     def restore(self, remains: Remains) -> None:
         executor, log, file = self._executor, self._log, remains.file
         executor.load(remains.start, file, remains.description, file.close if file else None)
         executor.replay(remains.replayed, remains.end)
         for entries in remains.rest:
             log.append(entries)
-        log.saved = log.last
+        log.count_as_saved(log.last)
         if remains.kept:
             self._keep(Kept(*remains.kept, remains.end))
         else:

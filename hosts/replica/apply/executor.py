@@ -7,6 +7,7 @@ from typing import BinaryIO, Final
 
 from harmonia.control import LogReport
 from harmonia.hosts.protocols.log import MAX_BYTES, WINDOW, Log
+from harmonia.hosts.replica.apply.interface import Archive
 from harmonia.hosts.replica.apply.snapshot import Snapshot
 from harmonia.hosts.replica.apply.speculation import Speculation, Undo
 from harmonia.hosts.replica.apply.state import ReplicatedState
@@ -44,6 +45,7 @@ class Executor:
         worker: Worker,
         state: ReplicatedState,
         reader: Reader,
+        archive: Archive,
         marks: Counter[str],
     ) -> None:
         self._touched: Touched = state.handler.touched
@@ -52,6 +54,7 @@ class Executor:
         self._state = state
         self._reader = reader
         self._store = store
+        self._archive = archive
         self._marks = marks
         self._speculation = Speculation(store, state)
         self._undos: deque[Undo] = deque()
@@ -119,7 +122,8 @@ class Executor:
         entries = batch.entries
         if undo is None or (yield from self._speculation.prepare(undo, entries)):
             self._state.table.sweep(stable)
-            yield from self._state.apply(batch.end.applied - len(entries), entries, view)
+            for after, piece in self._archive.applying(batch.end.applied - len(entries), entries):
+                yield from self._state.apply(after, piece, view)
             self.finished = batch.end
         self._backlog -= len(entries)
         self._backlog_bytes -= batch.size
@@ -212,7 +216,8 @@ class Executor:
         self.finished = START
         for entries in batches:
             self._state.table.sweep(after)
-            yield from self._state.apply(after, entries, None)
+            for start, piece in self._archive.applying(after, entries):
+                yield from self._state.apply(start, piece, None)
             self._state.forget_verification()
             after += len(entries)
             yield PAUSE

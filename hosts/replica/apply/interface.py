@@ -48,6 +48,12 @@ class Data(Protocol):
     def stable(self) -> int:
         """The index up to which nothing will be applied again."""
 
+    def fingerprint(self, index: int) -> int | None:
+        """That of an entry, if it is still in memory or on the disk."""
+
+    def halt(self, cause: str) -> None:
+        """Leave the disk as it is, and take no more part in the group."""
+
     def snapshot(self, life: int = 0, serial: int = 0) -> Snapshot | None:
         """Begin one, unless the store is writing another."""
 
@@ -71,6 +77,13 @@ class Archive:
     def read(self, after: int, upto: int) -> list[bytes] | None:
         """Some of the entries between two indices, or None if it does not reach back so far."""
         return None
+
+    def halt(self, cause: str) -> None:
+        """Write nothing more."""
+
+    def applying(self, after: int, entries: list[bytes]) -> Iterable[tuple[int, list[bytes]]]:
+        """The entries that follow an index, in the pieces in which to apply them, one by one."""
+        return ((after, entries),)
 
     def collect(self) -> None:
         """Take the log's changes, which must come before it forgets any entries."""

@@ -9,6 +9,7 @@ from harmonia.hosts.disk.interface import Contents, HardState
 from harmonia.hosts.protocols.interface import Protocol
 from harmonia.hosts.protocols.log import Log
 from harmonia.hosts.replica.apply.interface import Data
+from harmonia.hosts.replica.durability import restart
 from harmonia.hosts.replica.durability.checkpointer import Checkpointer
 from harmonia.hosts.replica.durability.journal import Journal
 from harmonia.hosts.replica.durability.output import Held
@@ -33,6 +34,7 @@ class Durability:
     ) -> None:
         self._timing = cluster.timing
         self._journal = journal
+        self._found = journal.contents
         self._log = log
         self._data = data
         self._checkpointer = Checkpointer(data, journal, cluster.checkpoint_bytes, marks)
@@ -41,7 +43,7 @@ class Durability:
         self._claim: tuple[object, int] = (None, 0)
         self._doubtful = False
         self._sync_wait = 0.0
-        if (remains := journal.remains(me)) is not None:
+        if (remains := restart.remains(journal, me)) is not None:
             data.restore(remains)
 
     @property
@@ -60,23 +62,26 @@ class Durability:
     @property
     def failure(self) -> str:
         """Why the replica cannot go on, if so."""
-        if self._journal.failure:
-            return f"its disk failed: {self._journal.failure}. Mend that, and restart it"
         stuck = self._sync_wait > STUCK * self._timing.lease
-        return "its disk does not finish a sync" if stuck else ""
+        return self._journal.halted or ("its disk does not finish a sync" if stuck else "")
 
     @property
     def trouble(self) -> str:
         problem = self._checkpointer.problem
         return problem and f"it cannot take a checkpoint: {problem}"
 
+    @property
+    def running(self) -> str:
+        """The entries that the store is at work on."""
+        return self._journal.tracker.running.text
+
     def check_progress(self, now: float) -> None:
         """Call it once a beat."""
-        self._sync_wait = now - self._journal.writing_since
+        self._sync_wait = now - self._journal.syncing_since
 
     def resume(self, standing: Standing) -> Contents | None:
         """At a life's first word from the controller: what it has taken over, if anything."""
-        found = self._journal.disk.found
+        found = self._found
         if not self._data.earlier_lives:
             return None
         standing.grow(len(found.hard.incarnations))
@@ -121,11 +126,12 @@ class Durability:
         journal = self._journal
         journal.advance(now)
         done = journal.done
-        self._messages.put(journal.ticket, effects.messages, _MESSAGE_BYTES * len(effects.messages))
+        size = _MESSAGE_BYTES * len(effects.messages)
+        self._messages.put(journal.sync_for_all, effects.messages, size)
         effects.messages = self._messages.take(done)
         packets = effects.packets
-        if (ticket := journal.ticket_for(exposed)) > done:
-            self._packets.put(ticket, packets, sum(sum(map(len, each)) for _, each in packets))
+        if (sync := journal.sync_for(exposed)) > done:
+            self._packets.put(sync, packets, sum(sum(map(len, each)) for _, each in packets))
             packets = []
         effects.packets = self._packets.take(done) + packets
         return self._doubtful and self._claim[1] <= done
@@ -133,12 +139,12 @@ class Durability:
     def confirms(self, claim: object) -> bool:
         """Whether the disk has all that there was when a claim to the controller first held."""
         if claim != self._claim[0]:
-            self._claim = (claim, self._journal.ticket)
+            self._claim = (claim, self._journal.sync_for_all)
         self._doubtful = self._claim[1] > self._journal.done
         return not self._doubtful
 
     def report(self, whole: bool) -> DiskReport:
-        hard, lives = self._journal.disk.found.hard, self._data.earlier_lives
+        hard, lives = self._found.hard, self._data.earlier_lives
         if not lives:
             return DiskReport()
         return DiskReport((lives.start, lives.stop), hard.generation, hard.view, whole)

@@ -18,13 +18,13 @@ class Held(Generic[_Item]):
         self._queue: deque[tuple[int, list[_Item], int]] = deque()
         self._size = 0
 
-    def put(self, ticket: int, items: list[_Item], size: int) -> None:
+    def put(self, sync: int, items: list[_Item], size: int) -> None:
         if items and self._size < MAX_HELD:
-            self._queue.append((ticket, items, size))
+            self._queue.append((sync, items, size))
             self._size += size
 
     def take(self, done: int) -> list[_Item]:
-        """What waited for this write or an earlier one, in order."""
+        """What waited for this sync or an earlier one, in order."""
         items: list[_Item] = []
         while self._queue and self._queue[0][0] <= done:
             _, more, size = self._queue.popleft()

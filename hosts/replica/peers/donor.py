@@ -7,7 +7,7 @@ import math
 from collections import Counter
 from typing import Final
 
-from harmonia.hosts.protocols.log import Log
+from harmonia.hosts.protocols.log import Log, differ, fingerprint
 from harmonia.hosts.replica.apply.interface import Archive, Data
 from harmonia.hosts.replica.apply.snapshot import RETRY_SECONDS, Snapshot
 from harmonia.hosts.replica.peers.standing import Standing
@@ -48,9 +48,14 @@ class Donor:
     def trouble(self) -> str:
         return f"it cannot give a snapshot: {self._problem}" if self._problem else ""
 
-    def on_fetch(self, peer: int, fetch: Fetch, settled: int) -> None:
+    def on_fetch(self, peer: int, fetch: Fetch, settled: int, whole: bool) -> None:
+        """A log that is `whole` has all that has committed, so it can judge a longer one too."""
         log, snapshot = self._log, self._snapshot
-        if self._data.kept is not None:
+        if self._data.kept is not None or (fetch.after > settled and not whole):
+            return
+        if self.conflicts(fetch):
+            view = self._standing.term.view
+            self._standing.send(peer, Entries(fetch.after, (), log.commit, settled, view))
             return
         if fetch.after >= log.base:
             entries = log.batch(fetch.after, settled) if fetch.after < settled else []
@@ -69,6 +74,13 @@ class Donor:
             self._copying.pop(peer, None)
         elif peer in self._copying:
             self._copying[peer] = self._standing.now
+
+    def conflicts(self, fetch: Fetch) -> bool:
+        """Whether the asker has an entry that the group has not, as when a disk has forgotten."""
+        own, snapshot = self._data.fingerprint(fetch.after), self._snapshot
+        if own is None and snapshot and snapshot.place.applied < fetch.after <= snapshot.spilled:
+            own = fingerprint(snapshot.entries(fetch.after - 1)[0])
+        return fetch.after > self._log.last or differ(own, fetch.fingerprint)
 
     def on_backup(self, fetch: Fetch) -> Chunk | None:
         """A piece of a snapshot, once there is one of which every entry has committed."""

@@ -6,7 +6,7 @@ file. `donor` is the other end.
 
 import math
 from collections import Counter
-from typing import BinaryIO
+from typing import BinaryIO, Final
 
 from harmonia.hosts.protocols.interface import RESEND
 from harmonia.hosts.protocols.log import Log
@@ -15,6 +15,12 @@ from harmonia.hosts.replica.apply.snapshot import NO_SNAPSHOT, RETRY_SECONDS, Sn
 from harmonia.hosts.replica.peers.standing import Standing
 from harmonia.hosts.replica.peers.transfer import Chunk, Entries, Fetch
 from harmonia.hosts.store.interface import Store
+
+_CONFLICT: Final = (
+    "its log conflicts with its group's at entry {:,} or before, so it stays out and keeps its"
+    " files. It may hold writes that the group has lost. To give those up, restart it with an"
+    " empty folder"
+)
 
 
 class Fetcher:
@@ -44,7 +50,10 @@ class Fetcher:
         if self._standing.now >= self._next_ask:
             self._next_ask = self._standing.now + RESEND
             after = settled if self._data.kept is None else -1
-            self._standing.send(source, Fetch(after, self._name, self.copied, self._at_least))
+            known = self._data.fingerprint(after)
+            self._standing.send(
+                source, Fetch(after, self._name, self.copied, self._at_least, known)
+            )
 
     @property
     def _at_least(self) -> int:
@@ -53,14 +62,27 @@ class Fetcher:
 
     def on_entries(self, peer: int, received: Entries, settled: int) -> None:
         log, end = self._log, received.after + len(received.entries)
-        if peer != self._source or self._data.kept or not received.after <= settled <= end:
+        if peer != self._source or self._data.kept:
+            return
+        if received.conflict is not None:
+            self._on_conflict(received.after, received.conflict)
+            return
+        if settled <= end:
+            self.lag = received.settled - end
+        if not received.after <= settled <= end:
             return
         log.write(received.after, received.entries)
         log.commit_to(min(received.commit, end))
-        self.lag = received.settled - end
         if received.entries:
             self._marks["entries fetched"] += 1
             self._next_ask = -math.inf
+
+    def _on_conflict(self, index: int, view: int) -> None:
+        """A leader that has been deposed may rightly lack what has committed since."""
+        if view >= self._standing.latest_view:
+            self.lag, self.trouble = math.inf, _CONFLICT.format(index)
+            self._data.halt(self.trouble)
+            self._marks["conflicting log refused"] += 1
 
     def on_chunk(self, peer: int, chunk: Chunk, settled: int) -> None:
         needed = settled + 1 if self._data.kept is None else self._at_least

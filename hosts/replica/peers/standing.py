@@ -36,6 +36,8 @@ class Standing:
         self.generation = 0
         self.epoch = 0
         self.switch = 0
+        self.latest_view = -1
+        """The latest that a peer was heard in."""
         self.lease = Lease(me, size, nonce, timing, now)
         self.incarnations = [0] * size
         self._messages: list[Outgoing] = []
@@ -70,6 +72,8 @@ class Standing:
         self.now = now
         self.learn_incarnation(envelope.sender, envelope.incarnation)
         self.enter_epoch(envelope.epoch, envelope.switch)
+        if envelope.view > self.latest_view:
+            self.latest_view = envelope.view
 
     def advance(self, now: float) -> None:
         self.now = now
@@ -77,7 +81,7 @@ class Standing:
     def enter_generation(self, generation: int) -> None:
         if self.generation:  # Whoever holds a lease of the last generation must lose it first.
             self.lease = Lease(self.me, self.size, self.nonce, self.timing, self.now)
-        self.generation = generation
+        self.generation, self.latest_view = generation, -1
         self._messages.clear()
 
     def enter_epoch(self, epoch: int, switch: int) -> None:

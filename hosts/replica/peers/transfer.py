@@ -20,6 +20,8 @@ class Fetch(NamedTuple):
     """How much of that snapshot has arrived."""
     at_least: int = 0
     """An earlier snapshot would not replace what the sender holds."""
+    fingerprint: int | None = None
+    """That of the sender's entry at `after`."""
 
 
 @message
@@ -28,6 +30,8 @@ class Entries(NamedTuple):
     entries: tuple[bytes, ...]
     commit: int
     settled: int
+    conflict: int | None = None
+    """The sender's view, if its log does not go on from the asker's. It then gives no entries."""
 
 
 @message

@@ -1,5 +1,6 @@
 """A real data directory: what it keeps, what it refuses, and what damage it finds."""
 
+import contextlib
 import json
 import random
 import resource
@@ -13,7 +14,7 @@ from harmonia import cluster_file
 from harmonia.control import Config
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.disk.directory import DataDirectory
-from harmonia.hosts.disk.interface import Contents, DiskFailed, HardState, Saved
+from harmonia.hosts.disk.interface import Checkpoint, Contents, DiskFailed, HardState
 
 HARD = HardState(
     Config(7, 3, members=((0, 1), (1, 2))), 1, 4, (1, 2, 0), 1, None, (4, (0, 1), (1, 9))
@@ -42,7 +43,7 @@ def fill(disk, count=20):
         spool.flush()
         file = disk.keep([spool]).result()
     (disk.path / "spool").unlink()
-    contents = Contents(HARD, Saved(file, 5, bytes(range(12)), 4), 2, count, count - 1, count)
+    contents = Contents(HARD, Checkpoint(file, 5, bytes(range(12)), 4), 2, count, count - 1, count)
     disk.write(contents, []).result()
     return contents
 
@@ -119,7 +120,11 @@ DAMAGES = {
     "up to entry 9 fails its checksum": flip_an_entry,
     "rdb fails its checksum": lambda folder: flip(next(folder.glob("checkpoint-*")), 3),
     "rdb is missing": lambda folder: next(folder.glob("checkpoint-*")).unlink(),
-    "lost its last 21": lambda folder: [path.unlink() for path in folder.glob("log.sqlite*")],
+    "lost its last 21": lambda folder: (folder / "log.sqlite-wal").unlink(),
+    "log.sqlite is missing": lambda folder: (folder / "log.sqlite").unlink(),
+    "mark is missing": lambda folder: [(folder / f).unlink() for f in ("mark", "log.sqlite-wal")],
+    "mark fails its checksum": lambda folder: flip(folder / "mark", 7),
+    "replica.json is missing": lambda folder: (folder / "replica.json").unlink(),
     "replica.json cannot be read": lambda folder: (folder / "replica.json").write_text("{"),
 }
 
@@ -128,10 +133,23 @@ DAMAGES = {
 def test_other_damage_is_named_and_its_files_are_kept(crashed, cause):
     folder, _ = crashed
     DAMAGES[cause](folder)
+    left = {path.name for path in folder.glob("*.*") if "sqlite-" not in path.name}
     disk = opened(folder.parent)
     assert cause in disk.damage and str(folder / "damaged-1") in disk.damage
     assert disk.found == Contents()
-    assert (folder / "damaged-1" / "mark").exists()
+    assert left <= {path.name for path in (folder / "damaged-1").iterdir()}
+
+
+def test_an_old_log_is_deleted_by_degrees_and_faster_than_the_new_one_grows(tmp_path):
+    disk, entry = opened(tmp_path), bytes(1 << 20)
+    disk.write(Contents(last=12), [entry] * 12).result()
+    rows = []
+    with contextlib.closing(sqlite3.connect(disk.path / "log.sqlite")) as sql:
+        for last in range(13, 18):
+            disk.write(Contents(base=12, last=last), [entry]).result()
+            rows += sql.execute("SELECT count(*) FROM log WHERE last <= 12").fetchone()
+    assert rows == [9, 6, 3, 0, 0]
+    disk.close()
 
 
 def test_a_write_that_the_disk_refuses_fails(tmp_path):
