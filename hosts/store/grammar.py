@@ -5,11 +5,12 @@ cannot tell what an option of a later Redis does, so one that is not listed here
 Redis. The scans and the draws have few options, and their rules refuse all others themselves.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Final, NamedTuple
 
 from harmonia.errors import InputError
-from harmonia.hosts.store.arguments import Arguments, option, quote
+from harmonia.hosts.store.arguments import Arguments, option, quote, refusal
 
 
 class Grammar(NamedTuple):
@@ -27,16 +28,18 @@ class Option(NamedTuple):
     operands: Arguments
 
 
-DEADLINES: Final = {b"ex": 1, b"px": 1, b"exat": 1, b"pxat": 1}
-_CONDITIONS: Final = {b"nx": 0, b"xx": 0, b"ifeq": 1, b"ifne": 1, b"ifdeq": 1, b"ifdne": 1}
+_PLAIN: Final = {b"nx": 0, b"xx": 0, b"get": 0, b"keepttl": 0, b"ifeq": 1, b"ifne": 1}
+_DEADLINES: Final = {b"ex": 1, b"px": 1, b"exat": 1, b"pxat": 1}
+_DIGESTS: Final = {b"ifdeq": 1, b"ifdne": 1}
+_is_digest: Final = re.compile(rb"[0-9a-fA-F]{16}").fullmatch
 _EXPIRE: Final = Grammar(3, {b"nx": 0, b"xx": 0, b"gt": 0, b"lt": 0}, "Unsupported option {}")
 _FLUSH: Final = Grammar(1, {b"sync": 0, b"async": 0})
 _RANGE: Final = {b"byscore": 0, b"bylex": 0, b"rev": 0, b"limit": 2, b"withscores": 0}
 _SORT: Final = {b"by": 1, b"limit": 2, b"get": 1, b"asc": 0, b"desc": 0, b"alpha": 0, b"store": 1}
 
 GRAMMARS: Final = {
-    b"set": Grammar(3, _CONDITIONS | DEADLINES | {b"get": 0, b"keepttl": 0}),
-    b"getex": Grammar(2, DEADLINES | {b"persist": 0}),
+    b"set": Grammar(3, _PLAIN | _DEADLINES | _DIGESTS),
+    b"getex": Grammar(2, _DEADLINES | {b"persist": 0}),
     **dict.fromkeys((b"expire", b"pexpire", b"expireat", b"pexpireat"), _EXPIRE),
     b"copy": Grammar(3, {b"db": 1, b"replace": 0}),
     **dict.fromkeys((b"flushdb", b"flushall"), _FLUSH),
@@ -63,13 +66,17 @@ def fault(arguments: Arguments) -> InputError | None:
     grammar = GRAMMARS.get(arguments[0].lower())
     if grammar is None or len(arguments) <= grammar.first:
         return None
-    for name, place, operands in options(arguments):
+    given = options(arguments)
+    for name, place, operands in given:
         if grammar.operands.get(name) != len(operands):
             return InputError(grammar.complaint.format(quote(arguments[place])))
+    digests = [operands[0] for name, _, operands in given if name in _DIGESTS]
+    if digests and any(each.name == b"get" for each in given) and not all(map(_is_digest, digests)):
+        # Redis 8.8 would send the old value and then an error: two replies to one command.
+        return refusal(arguments[0], "a digest must be 16 hexadecimal characters")
     return None
 
 
 def is_plain_set(arguments: Arguments) -> bool:
-    """Whether a SET needs no rule: its options are all known, and none gives a deadline."""
-    known = GRAMMARS[b"set"].operands
-    return all(name in known and name not in DEADLINES for name, _, _ in options(arguments))
+    """Whether a SET needs no rule."""
+    return all(each.name in _PLAIN for each in options(arguments))
