@@ -1,5 +1,6 @@
 """Fixtures and helpers for the tests that run a live testbed."""
 
+import collections
 import contextlib
 import os
 import signal
@@ -12,6 +13,8 @@ from pathlib import Path
 
 import pytest
 
+from harmonia.cluster import PROTOCOLS
+
 HARMONIA = (sys.executable, "-P", "-m", "harmonia.cli")
 
 
@@ -19,10 +22,20 @@ def pytest_addoption(parser):
     parser.addoption(
         "--full-size", action="store_true", help="use gigabytes of data, in every protocol"
     )
+    parser.addoption(
+        "--every-protocol",
+        action="store_true",
+        help="run the tests marked in_turn on each protocol",
+    )
 
 
-def pytest_configure():
-    """A shell's background job ignores SIGINT, and the commands under test would inherit that."""
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers",
+        "in_turn(*protocols): of the test's `protocol` parameters only one runs, the next of these "
+        "(or of all) for each such test in a file; --every-protocol runs them all",
+    )
+    # A shell's background job ignores SIGINT, and the commands under test would inherit that.
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -70,6 +83,16 @@ def scratch_run_dir():
                 down(Path(folder))
 
 
+@pytest.fixture(scope="session")
+def full_size(request):
+    return request.config.getoption("--full-size")
+
+
+@pytest.fixture(scope="module", params=PROTOCOLS)
+def protocol(request):
+    return request.param
+
+
 @pytest.fixture
 def run_dir(monkeypatch):
     """A private HARMONIA_RUN_DIR. Any testbed in it is taken down after the test."""
@@ -104,15 +127,41 @@ def testbed(start_testbed):
 
 
 _MARKERS = {"start_testbed": ["root"], "racks": ["root", "patient"], "real_p4c": ["slow"]}
+_SHARING_PACKAGES = ("tests/packets/", "tests/hosts/gateway/")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Mark tests by their fixtures, before `-m` selects among them."""
     for item in items:
         for fixture in _MARKERS.keys() & item.fixturenames:
             for marker in _MARKERS[fixture]:
                 item.add_marker(marker)
+        if config.pluginmanager.hasplugin("xdist"):
+            item.add_marker(pytest.mark.xdist_group(_sharers(item)))
+    if not (config.getoption("--every-protocol") or config.getoption("--full-size")):
+        spared = set(_out_of_turn(items))
+        config.hook.pytest_deselected(items=list(spared))
+        items[:] = [item for item in items if item not in spared]
+
+
+def _sharers(item):
+    """A name for the tests that may share a testbed with this one, and so run in one process."""
+    file = item.nodeid.partition("::")[0]
+    name = next((package for package in _SHARING_PACKAGES if file.startswith(package)), file)
+    return name.removeprefix("tests/")
+
+
+def _out_of_turn(items):
+    turns = collections.defaultdict(dict)
+    for item in items:
+        parameters = dict(item.callspec.params) if hasattr(item, "callspec") else {}
+        if (marker := item.get_closest_marker("in_turn")) and "protocol" in parameters:
+            protocols, protocol = marker.args or PROTOCOLS, parameters.pop("protocol")
+            in_file = turns[item.path]
+            turn = in_file.setdefault((item.originalname, repr(parameters)), len(in_file))
+            if protocol != protocols[turn % len(protocols)]:
+                yield item
 
 
 @pytest.hookimpl(wrapper=True)

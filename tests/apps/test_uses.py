@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from harmonia.cluster import PROTOCOLS
 from harmonia.controlplane import admin
 from tests.hosts.gateway.talk import OK, Line
 
@@ -18,9 +17,9 @@ INTERPRETERS = {".py": sys.executable, ".mjs": "node", ".php": "php", ".rb": "ru
 USES = sorted(use for use in (HERE / "uses").iterdir() if use.suffix in INTERPRETERS)
 
 
-@pytest.fixture(scope="module", params=PROTOCOLS)
-def bed(request, start_testbed):
-    with start_testbed({"protocol": request.param, "spares": 0}, redis_port=0) as bed:
+@pytest.fixture(scope="module")
+def bed(start_testbed, protocol):
+    with start_testbed({"protocol": protocol, "spares": 0, "switches": 1}, redis_port=0) as bed:
         yield bed
         assert admin.verify(bed.cluster)["agree"]
 
@@ -40,6 +39,7 @@ def node_folder():
     return folder
 
 
+@pytest.mark.in_turn
 @pytest.mark.parametrize("use", USES, ids=lambda use: use.stem)
 def test_a_library_works_unchanged(request, bed, use):
     interpreter = INTERPRETERS[use.suffix]
