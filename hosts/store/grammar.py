@@ -69,7 +69,7 @@ def fault(arguments: Arguments) -> InputError | None:
     given = options(arguments)
     for name, place, operands in given:
         if grammar.operands.get(name) != len(operands):
-            return InputError(grammar.complaint.format(quote(arguments[place])))
+            return InputError(grammar.complaint.format(quote(arguments[place].rstrip(b"\r\n"))))
     digests = [operands[0] for name, _, operands in given if name in _DIGESTS]
     if digests and any(each.name == b"get" for each in given) and not all(map(_is_digest, digests)):
         # Redis 8.8 would send the old value and then an error: two replies to one command.

@@ -9,8 +9,10 @@ from tests.hosts.gateway.talk import words
 
 _DRAWS = words("spop srandmember hrandfield zrandmember randomkey time")
 _REFUSED_FOR_ITS_ARGUMENTS = re.compile(
-    rb"ERR Harmonia refuses this .*(to chance|limit of 1,048,576|an encoding|administration|a digest)"
+    rb"ERR Harmonia refuses this .*(chance|limit of 1,048,576|an encoding|administration|a digest)"
 )
+_NAMED_FIRST = (b"ERR syntax error", b"ERR This Redis command is not allowed from script")
+"""Of two faults in one command Harmonia names these, where Redis may name the other."""
 _READERS = {
     b"string": "GET",
     b"list": "LRANGE 0 -1",
@@ -49,6 +51,12 @@ class Reply(NamedTuple):
     def shape(self):
         return self.kind, isinstance(self.value, list) and [each.shape() for each in self.value]
 
+    def numbers(self):
+        """With each double as a number, whatever its spelling."""
+        if isinstance(self.value, list):
+            return self.kind, [each.numbers() for each in self.value]
+        return float(self.value) if self.kind == b"," else self
+
     def sorted(self, width=1):
         items = self.items
         return self.kind, sorted(items[at : at + width] for at in range(0, len(items), width))
@@ -61,7 +69,7 @@ class Oracle:
         rows = probe.ask("COMMAND")
         self._unordered = {row[0] for row in rows if b"nondeterministic_output_order" in row[7]}
         self._same_words = pairs(probe.ask("HELLO"))[b"version"].startswith(b"7.0.")
-        """Harmonia words its own errors as Redis 7.0 does."""
+        """Harmonia words its own errors, and spells a script's doubles, as Redis 7.0 does."""
 
     def objection(self, command, ours, run):
         """Redis's reply if ours is wrong, or None. `run` sends a command the way that ours went."""
@@ -83,10 +91,11 @@ class Oracle:
             return True  # A cursor means something only to the server that gave it.
         if ours.failed and theirs.failed:
             same_code = ours.value.split()[0] == theirs.value.split()[0]
-            # Of two faults in one command, Harmonia names an unknown option first.
-            return ours.value == b"ERR syntax error" or (same_code and not self._same_words)
+            return ours.value in _NAMED_FIRST or (same_code and not self._same_words)
         if ours.failed or theirs.failed:
             return False
+        if not self._same_words and ours.numbers() == theirs.numbers():
+            return True
         if name.endswith((b"ttl", b"expiretime")):
             unit = 1 if name.startswith(b"p") else 1000
             one, other = (min(int(each.value) * unit, 1 << 62) for each in (ours, theirs))

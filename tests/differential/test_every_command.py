@@ -137,7 +137,8 @@ def test_commands_on_data_answer_as_in_redis(
             if compare(drawn, way):
                 compare(list(oracle.readings()), in_a_pipeline)
             assert admin.verify(bed.cluster)["agree"], drawn
-    assert not faults, "\n".join(faults)
+    if faults:
+        pytest.fail("\n".join(faults))
     assert 0.2 < sum(reply.failed for reply in replies) / len(commands) < 0.7
 
 
