@@ -21,7 +21,7 @@ from harmonia.hosts.client.calls import BULK_WAIT, Bulk
 from harmonia.hosts.keyspace.deadlines import SHIFT
 from harmonia.hosts.replica.apply.snapshot import NO_SNAPSHOT
 from harmonia.hosts.replica.peers.transfer import BACKUP, Chunk
-from harmonia.hosts.store.context import DATABASES
+from harmonia.hosts.store.command import DATABASES
 from harmonia.hosts.store.server import temporary_disk
 from harmonia.messages import unpack
 from harmonia.wire import Op, group_of, object_id

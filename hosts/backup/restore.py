@@ -15,7 +15,7 @@ from harmonia.hosts.backup import rdb
 from harmonia.hosts.backup.scratch import PAGE, each_key, pages, scratch_redis, sizes
 from harmonia.hosts.client.blocking import Client
 from harmonia.hosts.store.arguments import quote
-from harmonia.hosts.store.context import DATABASES
+from harmonia.hosts.store.command import DATABASES
 from harmonia.hosts.store.server import temporary_disk
 from harmonia.wire import MAX_VALUE, group_of, object_id
 

@@ -1,59 +1,83 @@
-"""The rules for scripts. Their cache is part of the data, so a snapshot carries it."""
+"""The rules for scripts: when one may run, and what it may do through `redis.call`."""
 
 import dataclasses
-import hashlib
 from typing import Final
 
 from harmonia.errors import InputError
 from harmonia.hosts import lua
-from harmonia.hosts.keyspace.execution import Execution, Rule, integer
+from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY, Execution, Rule, integer
+from harmonia.hosts.keyspace.script_cache import EVALUATED, LOADED, ScriptCache
+from harmonia.hosts.keyspace.script_undo import Undo
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import option, quote, refusal
-from harmonia.hosts.store.commands import MAX_SWELLING, Kind
-from harmonia.hosts.store.interface import BOOKKEEPING, Job
+from harmonia.hosts.store.command import Command, Kind, Scope
+from harmonia.hosts.store.commands import MAX_SWELLING
+from harmonia.hosts.store.interface import Job
 
 MAX_WRITTEN: Final = 64 << 20
 """Bytes of the writes of one script."""
-OUT_OF_MEMORY: Final = b"-OOM command not allowed when used memory > 'maxmemory'.\r\n"
-_CACHE: Final = b"scripts"
 _NO_SCRIPT: Final = b"-NOSCRIPT No matching script. Please use EVAL.\r\n"
 _READ_ONLY: Final = b"-ERR Write commands are not allowed from read-only scripts.\r\n"
+
+
+class _Strayed(Exception):
+    """A script needs more than its group has. It cannot catch this, which says what it needs."""
 
 
 class _Calls:
     """What one run of a script may do through redis.call."""
 
-    def __init__(self, execution: Execution, read_only: bool) -> None:
-        self._execution = dataclasses.replace(execution, exact=not read_only)
+    def __init__(self, execution: Execution, read_only: bool, may_grow: bool) -> None:
+        self._execution = dataclasses.replace(execution, exact=not read_only, may_grow=may_grow)
         self._read_only = read_only
         self._written = self._swelling = 0
+        self._owns = execution.shared.owns if execution.version > 1 else None
+        self.undo = None if self._owns is None or read_only else Undo(execution)
 
     def __call__(self, arguments: list[bytes], resp3: bool) -> Job[bytes]:
-        self._execution.resp3 = resp3
-        if (objection := self._objection(arguments)) is not None:
-            return objection
-        return (yield from self._execution.shared.call(self._execution, arguments))
-
-    def _objection(self, arguments: list[bytes]) -> bytes | None:
-        table = self._execution.shared.table
-        if (misuse := table.misuse_in_script(arguments)) is not None:
-            return resp.error(InputError(misuse))
+        execution = self._execution
+        execution.resp3 = resp3
         try:
-            resp.check_size(arguments, resp.command(*arguments))
-            kind = table.judge(arguments).kind
+            command = self._judge(arguments)
         except InputError as error:
             return resp.error(error)
-        if not kind.writes:
-            return None
+        if not command.kind.writes:
+            return (yield from execution.shared.call(execution, arguments))
+        if (objection := self._objection(arguments, command.kind)) is not None:
+            return objection
+        if self.undo is None:
+            reply = yield from execution.shared.call(execution, arguments)
+        else:
+            reply = yield from self.undo.write(execution, arguments, command.keys)
+        # As in Redis, full memory never stops a script that has begun to write.
+        if execution.version > 1 and reply != OUT_OF_MEMORY and arguments[0].lower() != b"pfcount":
+            execution.may_grow = True
+        return reply
+
+    def _judge(self, arguments: list[bytes]) -> Command:
+        table = self._execution.shared.table
+        if (misuse := table.misuse_in_script(arguments)) is not None:
+            raise InputError(misuse)
+        resp.check_size(arguments, resp.command(*arguments))
+        command = table.judge(arguments)
+        if self._owns is not None:
+            if command.scope is Scope.ALL:
+                raise _Strayed(f"the script's '{quote(arguments[0])}' needs the keys of all groups")
+            for key in command.keys:
+                if not self._owns(key):
+                    raise _Strayed(f"the script's key '{quote(key)}' is in another group")
+        return command
+
+    def _objection(self, write: list[bytes], kind: Kind) -> bytes | None:
         if self._read_only:
             return _READ_ONLY
-        self._written += sum(map(len, arguments))
+        self._written += sum(map(len, write))
         self._swelling += kind is Kind.SWELL
         if self._written > MAX_WRITTEN:
-            return resp.error(refusal(arguments[0], "a script may write 64 MiB at most"))
+            return resp.error(refusal(write[0], "a script may write 64 MiB at most"))
         if kind is Kind.SWELL and self._swelling > MAX_SWELLING:
             reason = f"a script may copy or stretch {MAX_SWELLING} values at most"
-            return resp.error(refusal(arguments[0], reason))
+            return resp.error(refusal(write[0], reason))
         return None
 
 
@@ -65,20 +89,10 @@ def grows(execution: Execution, arguments: list[bytes]) -> bool:
     return name in (b"eval", b"evalsha")
 
 
-def _cache(execution: Execution) -> Execution:
-    return dataclasses.replace(execution, database=BOOKKEEPING)
-
-
-def _keep(execution: Execution, source: bytes) -> Job[bytes]:
-    name = hashlib.sha1(source).hexdigest().encode()
-    yield from _cache(execution).write(b"HSETNX", _CACHE, name, source)
-    return name
-
-
 def _eval(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
-    name, source, number, *rest = arguments
+    name, text, number, *rest = arguments
     by_name, read_only = b"sha" in name.lower(), name.lower().endswith(b"_ro")
-    if by_name and len(source) != 40:
+    if by_name and len(text) != 40:
         return _NO_SCRIPT
     if (count := integer(number)) is None:
         return b"-ERR value is not an integer or out of range\r\n"
@@ -86,43 +100,73 @@ def _eval(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
         return b"-ERR Number of keys can't be greater than number of args\r\n"
     if count < 0:
         return b"-ERR Number of keys can't be negative\r\n"
-    if (
-        by_name
-        and (source := (yield from _cache(execution).ask(b"HGET", _CACHE, source.lower()))) is None
-    ):
+    cache = ScriptCache(execution)
+    if (source := (yield from cache.source(text.lower())) if by_name else text) is None:
         return _NO_SCRIPT
     script = yield from lua.prepare(source)
     if script.error and not script.valid:
         return script.error
-    if not by_name and not read_only and not execution.shared.full:
-        yield from _keep(execution, source)
-    flags = script.flags
-    if flags is not None and read_only and b"no-writes" not in flags:
+    if _lacks_room(execution, script.flags):
+        return OUT_OF_MEMORY
+    uncached = execution.version == 1 and (read_only or execution.shared.full)
+    if execution.logged and not by_name and not uncached:
+        yield from cache.keep(script.name, source, EVALUATED)
+    if script.flags is not None and read_only and b"no-writes" not in script.flags:
         return b"-ERR Can not execute a script with write flag using *_ro command.\r\n"
-    calls = _Calls(execution, read_only or b"no-writes" in (flags or ()))
+    return (yield from _run(execution, script, rest[:count], rest[count:], read_only))
+
+
+def _lacks_room(execution: Execution, flags: frozenset[bytes] | None) -> bool:
+    """A script with a shebang says beforehand whether it needs memory."""
+    asks = flags is not None and flags.isdisjoint((b"allow-oom", b"no-writes"))
+    return asks and execution.shared.full and execution.version > 1
+
+
+def _run(
+    execution: Execution,
+    script: lua.Script,
+    keys: list[bytes],
+    values: list[bytes],
+    read_only: bool,
+) -> Job[bytes]:
+    flags, version = script.flags or frozenset(), execution.version
+    may_grow = version > 1 and b"allow-oom" in flags
+    calls = _Calls(execution, read_only or b"no-writes" in flags, may_grow)
     seed = execution.draw()
-    keys, values = rest[:count], rest[count:]
-    job = lua.run(script, keys, values, calls, seed, execution.resp3, execution.version)
-    return (yield from job)
+    try:
+        reply = yield from lua.run(script, keys, values, calls, seed, execution.resp3, version)
+    except _Strayed as cause:
+        if calls.undo is not None:
+            yield from calls.undo.revert()
+        advice = "so it changed nothing. Pass its keys in KEYS, and give them one {tag}"
+        reply = resp.error(InputError(f"{cause}, {advice}"), "CROSSSLOT ")
+    if calls.undo is not None:
+        yield from calls.undo.release()
+    return reply
+
+
+def _load(execution: Execution, source: bytes) -> Job[bytes]:
+    if execution.version == 1 and execution.shared.full:
+        return OUT_OF_MEMORY
+    script = yield from lua.prepare(source)
+    if script.error and not script.valid:
+        return script.error
+    yield from ScriptCache(execution).keep(script.name, source, LOADED)
+    return resp.bulk(script.name)
 
 
 def _script(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
-    cache = _cache(execution)
+    cache = ScriptCache(execution)
     match [option(arguments[1]), *arguments[2:]]:
-        case [b"load", _] if execution.version == 1 and execution.shared.full:
-            return OUT_OF_MEMORY
         case [b"load", source]:
-            script = yield from lua.prepare(source)
-            if script.error and not script.valid:
-                return script.error
-            return resp.bulk((yield from _keep(execution, source)))
+            return (yield from _load(execution, source))
         case [b"exists", *names] if names:
             found = []
             for name in names:
-                found.append((yield from cache.read(b"HEXISTS", _CACHE, name.lower())))
+                found.append((yield from cache.has(name.lower())))
             return b"*%d\r\n" % len(found) + b"".join(found)
         case [b"flush", *how] if len(how) < 2 and {b"sync", b"async"}.issuperset(map(option, how)):
-            yield from cache.write(b"UNLINK", _CACHE)
+            yield from cache.clear()
             return resp.OK
         case [b"flush", *_]:
             return b"-ERR SCRIPT FLUSH only support SYNC|ASYNC option\r\n"

@@ -5,8 +5,9 @@ import subprocess
 import pytest
 
 from harmonia.hosts import lua
-from harmonia.hosts.store.resp import Splitter, command
+from harmonia.hosts.store.resp import command
 from tests.conftest import scratch_run_dir, wait_until
+from tests.hosts.splitter import Splitter
 
 
 def answer(reply):
