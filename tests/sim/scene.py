@@ -32,6 +32,14 @@ class Scene:
 
     def settle(self):
         self.until(self.system.healthy)
+        self.apply_deferred()
+
+    def apply_deferred(self):
+        """Bring each store to where a read would find it, for a test that looks into the stores."""
+        for node in self.replicas:
+            if node.alive and not node.paused and node.replica.parts.worker.deferred:
+                node.replica.parts.worker.release()
+                node.step()
 
     def call(self, function, key, value=None):
         """The result, or the error."""

@@ -39,6 +39,7 @@ class TimedScene(Scene):
         self.run(time - self.world.now)
 
     def holding(self, key):
+        self.apply_deferred()
         return [key in node.store.data for node in self.replicas if node.alive]
 
     def expires_at(self, deadline, key=b"a", late=0.05):
