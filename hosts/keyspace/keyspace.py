@@ -1,7 +1,6 @@
 """Runs commands against the store, each by its rule. Most commands need none."""
 
 import itertools
-import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Final, Protocol
@@ -15,7 +14,8 @@ from harmonia.hosts.keyspace.watches import Watches
 from harmonia.hosts.store import grammar, resp
 from harmonia.hosts.store.arguments import Arguments, cross_group
 from harmonia.hosts.store.command import Command, Kind, Refused, Tick, TimedSet, Transaction
-from harmonia.hosts.store.commands import MODEST, fault
+from harmonia.hosts.store.commands import MODEST
+from harmonia.hosts.store.fault import Fault, contain
 from harmonia.hosts.store.interface import OVER_LIMIT, Job, RepliesTooLarge, Store, StoreFailed
 from harmonia.wire import MAX_REPLY
 
@@ -27,8 +27,6 @@ _EXPANSION: Final = 16
 """A set of short members takes about so many times the bytes of the command that made it."""
 _LOCAL: Final = (StoreFailed, MemoryError, OSError)
 """Other replicas need not meet these, so no reply may depend on them."""
-
-log = logging.getLogger(__name__)
 
 
 class Observer(Protocol):
@@ -77,7 +75,7 @@ class Keyspace:
         self.indexes = Indexes()
         self.full = False
         self.faults = 0
-        """How many commands a rule has failed on."""
+        """How many commands have had a `Fault` for their reply."""
         self.cutoff = 0
         """No key whose deadline is before this time may be served. Each replica has its own."""
         self._observer: Observer | None = None
@@ -189,6 +187,7 @@ class Keyspace:
 
     def _plan(self, execution: Execution, command: Command) -> Plan:
         if isinstance(command, Refused):
+            self.faults += isinstance(command.error, Fault)
             return resp.error(command.error)
         if isinstance(command, Tick):
             return self._tick(command)
@@ -239,9 +238,7 @@ class Keyspace:
 
     def _contain(self, error: Exception) -> bytes:
         self.faults += 1
-        if self.faults.bit_count() == 1:  # A client that repeats it must not fill the disk.
-            log.error("a rule has failed on a command (%d so far)", self.faults, exc_info=error)
-        return resp.error(fault(error))
+        return resp.error(contain(error))
 
     def _observed(
         self, execution: Execution, command: Command, watched: list[tuple[int, bytes]]

@@ -4,7 +4,6 @@ Gateways, clients and replicas all judge by this.
 """
 
 import functools
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from harmonia.hosts.store.arguments import Arguments, check_arity, option, refus
 from harmonia.hosts.store.command import Command, Get, Refused, TimedSet, Transaction, Watch
 from harmonia.hosts.store.command import Kind as Kind
 from harmonia.hosts.store.command import Scope as Scope
+from harmonia.hosts.store.fault import contain
 from harmonia.hosts.store.key_specs import KeySpec, key_spec, pairs, sort_options
 from harmonia.wire import MAX_COMMAND, MAX_VALUE
 
@@ -32,8 +32,6 @@ _LOOKUP, _READ, _WRITE = Kind.LOOKUP, Kind.READ, Kind.WRITE
 _UNITS: Final = {(5, b"ex"): 1000, (5, b"px"): 1, (4, b"setex"): 1000, (4, b"psetex"): 1}
 _SHORT: Final = 32
 _MOST_DIGITS: Final = 11
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,8 +112,7 @@ class CommandTable:
         except MemoryError:
             raise
         except Exception as error:
-            log.exception("a command could not be parsed")
-            return Refused(arguments, (), _WRITE, error=fault(error))
+            return Refused(arguments, (), _WRITE, error=contain(error))
 
     def plan(self, arguments: Arguments) -> tuple[bytes, Kind] | None:
         """The key and kind of a plain command with one key."""
@@ -185,11 +182,6 @@ class CommandTable:
     def copies(self, command: Command) -> bool:
         """Whether it is a write whose reply may hold data that also stays."""
         return command.kind is not _WRITE and self._commands[command.arguments[0].lower()].copies
-
-
-def fault(error: Exception) -> InputError:
-    """The reply for a mistake in our own code. It is the same at every replica."""
-    return InputError(f"Harmonia failed on this command ({type(error).__name__}); see its log")
 
 
 @functools.lru_cache(maxsize=1024)

@@ -77,11 +77,11 @@ def most_runs_of_a_retried_read(protocol):
     scene, runs = holding_a(protocol, harmonia=False), Counter()
     for node in scene.replicas:
 
-        def counted(commands, resp3, node=node, read=node.store.read):
-            runs[node.name] += len(commands)
-            return read(commands, resp3)
+        def counted(keys, node=node, get=node.store.get):
+            runs[node.name] += len(keys)
+            return get(keys)
 
-        node.store.read, node.store.slow_read = counted, 0.15
+        node.store.get, node.store.slow_read = counted, 0.15
     client, replies = scene.system.clients[0], []
     scene.network.cuts = {("s1", client.name)}
     scene.world.after(0.55, scene.heal)

@@ -9,6 +9,7 @@ from harmonia.hosts.replica.requests.parser import Listed, Parser, Part
 from harmonia.hosts.replica.requests.staging import Staging
 from harmonia.hosts.store import batch, resp
 from harmonia.hosts.store.command import Tick
+from harmonia.hosts.store.fault import Fault
 from harmonia.hosts.store.interface import OVER_LIMIT, Store
 from harmonia.hosts.store.request import Request
 from harmonia.wire import MAX_REPLY, Form, Mode, Notice, Op, Path, Status
@@ -82,6 +83,8 @@ class RequestHandler:
         self.delayed = False
         """The group is at work on a long command, so a refused client should not give up."""
         self.rejected = 0
+        self.faults = 0
+        """How many requests were refused for a `Fault`."""
         self._arguments = 0
 
     def take_packets(self) -> list[bytes]:
@@ -176,6 +179,7 @@ class RequestHandler:
         return request
 
     def _reject(self, request: bytes, error: InputError) -> None:
+        self.faults += isinstance(error, Fault)
         reason = str(error).encode()[: self.max_payload]
         self._outbox.append(self.reply_to(request, Status.INVALID, reason))
 

@@ -1,13 +1,13 @@
 """Parses each request once, and checks it against the header that the switch acted on."""
 
-import logging
 from collections.abc import Collection, Sequence
 from typing import Final
 
 from harmonia.errors import InputError
 from harmonia.hosts.store import request
 from harmonia.hosts.store.command import NO_TIME, Command, Get, Kind, Scope, TimedSet
-from harmonia.hosts.store.commands import CommandTable, fault
+from harmonia.hosts.store.commands import CommandTable
+from harmonia.hosts.store.fault import contain
 from harmonia.hosts.store.request import Request
 from harmonia.wire import Form, Op, group_of, object_id
 from harmonia.wire.codec import FORM, HEADER_SIZE, OBJECT, OP
@@ -27,8 +27,6 @@ _NAMED: Final = Scope.NAMED
 _WRITE: Final = Op.WRITE.value
 _KEY: Final = Form.KEY.value
 _WIDE: Final = Form.WIDE.value
-
-log = logging.getLogger(__name__)
 
 
 class Listed(bytes):
@@ -89,8 +87,7 @@ class Parser:
         except (InputError, MemoryError):
             raise
         except Exception as error:
-            log.exception("a request could not be parsed")
-            raise fault(error) from error
+            raise contain(error) from error
 
     def check(
         self, packet: bytes, commands: Sequence[Command], ids: Collection[int] | None

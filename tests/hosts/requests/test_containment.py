@@ -1,9 +1,11 @@
 """No command stops a replica, or holds up the writes behind it."""
 
+import itertools
+
 import pytest
 
 from harmonia.hosts.keyspace import keyspace
-from harmonia.hosts.store import resp
+from harmonia.hosts.store import fault, resp
 from harmonia.hosts.store.interface import StoreFailed
 from tests.hosts.gateway.talk import pack, words
 from tests.hosts.requests.conftest import OK, packet
@@ -22,6 +24,7 @@ def failing_later(execution, arguments):
 
 @pytest.mark.parametrize("rule", [failing_at_once, failing_later])
 def test_a_mistake_in_a_rule_is_that_commands_error(rig, monkeypatch, caplog, rule):
+    monkeypatch.setattr(fault, "_numbers", itertools.count(1))
     monkeypatch.setitem(keyspace.RULES, b"spop", rule)
     monkeypatch.setitem(keyspace.RULES, b"ttl", failing_at_once)
     assert rig.write("INCR n", "SPOP s", "INCR n") == [b":1\r\n", FAULT, b":2\r\n"]
@@ -50,6 +53,7 @@ def test_a_mistake_in_parsing_is_that_commands_error(rig, monkeypatch):
     write = packet(rig.payload("SET a 1", "DEL n", "SET b 1"))
     assert "Harmonia failed on this command (IndexError)" in rig.objection(write)
     assert rig.commit(write) == [[OK, FAULT, OK]]
+    assert (rig.handler.faults, rig.keyspace.faults) == (1, 1)
 
 
 def test_a_value_that_looks_like_an_option_gets_its_reply(rig):
