@@ -7,20 +7,13 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from harmonia import __version__
 from harmonia.errors import HarmoniaError, InputError
 
 _MODULES = (
     *("demo", "up", "status", "keys", "operate", "apply", "data", "skip", "dirty_set", "shell"),
     *("doctor", "run", "build", "check", "sim", "chaos", "bench"),
 )
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *ignored: object, **more: object) -> None:
-        from importlib.metadata import version
-
-        print("harmonia", version("harmonia-p4"))
-        parser.exit()
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -30,7 +23,7 @@ def make_parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 success, 1 failure or a violation found, 2 bad input, "
         "3 the checker could not decide within its budget.",
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"harmonia {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in _MODULES:
         importlib.import_module(f"harmonia.cli.{name}").register(subparsers)

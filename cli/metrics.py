@@ -50,6 +50,10 @@ _REPLICA = (
     ("log_entries", "gauge", "Entries in the replica's log."),
     ("reads", "counter", "Reads that the replica has served."),
     ("rejected", "counter", "Fast reads that the replica has handed back."),
+    ("read_commands", "counter", "Commands in the reads that the replica has served."),
+    ("fast_read_commands", "counter", "Those of them that came by the fast path."),
+    ("write_commands", "counter", "Commands in the writes that the replica has run."),
+    ("failed_commands", "counter", "Commands that got an error for a fault in Harmonia's rule."),
 )
 
 
@@ -82,6 +86,8 @@ def _figures(status: Json) -> Iterator[Metric]:
     ):
         facts = ((at | {key: str(row[key]) for key in keys}, 1) for at, row in rows)
         yield _metric(f"{prefix}_info", "gauge", f"The {prefix}'s {', '.join(keys)}.", facts)
+    alarms = (({"alarm": alarm}, 1) for alarm in status["etcd_alarms"])
+    yield _metric("etcd_alarm", "gauge", "The alarms that etcd has raised.", alarms)
     counts = ((at | {"decision": d}, n) for at, g in groups for d, n in g["counters"].items())
     yield _metric("decisions", "counter", "Packets, by what the switch did with them.", counts)
 

@@ -4,7 +4,7 @@ import argparse
 import json
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from harmonia.cli import options
@@ -87,6 +87,9 @@ def render(status: Json, before: Json | None = None, seconds: float = 1.0) -> st
     if status.get("controllers", 1) > 1:
         lines.insert(0, f"controllers: {status['controller']} leads, of {status['controllers']}")
     lines += [f"  {s['name']}: {s['detail']}" for s in status["switches"] if s.get("detail")]
+    lines += [f"etcd: ALARM {alarm}" for alarm in status.get("etcd_alarms", ())]
+    if status.get("unapplied"):
+        lines.append("cluster file: it has changes that are not in force; see `harmonia apply`")
     lines += [f"ended: {options.describe_end(each)}" for each in status.get("ended", ())]
     for number, group in enumerate(status["groups"]):
         lines += ["", *_group(group, before["groups"][number] if before else None, seconds)]
@@ -108,6 +111,9 @@ def _group(group: Json, before: Json | None, seconds: float) -> list[str]:
             sum(_change(group["counters"], before and before["counters"], n) for n in names)
         )
 
+    replicas = group["replicas"]
+    earlier = {replica["name"]: replica for replica in before["replicas"]} if before else {}
+    pairs = [(replica, earlier.get(replica["name"])) for replica in replicas]
     fast_path = f"on, fast path {'open' if group['fast_path'] else 'closed'}"
     waited = group.get("waited_reads")
     waits = f" ({amount(_change(group, before, 'waited_reads'))} waited)" if waited else ""
@@ -121,12 +127,10 @@ def _group(group: Json, before: Json | None, seconds: float) -> list[str]:
         f"({decided('read_dirty')} for a conflict), {decided('read_rejected')} rejected"
         + (f", {decided('read_spread')} spread" if group["counters"].get("read_spread") else ""),
         f"  writes     {decided('write')} taken, {decided('write_refused')} refused",
+        *_commands(pairs, amount),
         "  dirty set  {in_flight:,} in flight, {slots:,} slots".format_map(group["dirty_set"]),
         *_memory(group.get("memory")),
     ]
-    replicas = group["replicas"]
-    earlier = {replica["name"]: replica for replica in before["replicas"]} if before else {}
-    pairs = [(replica, earlier.get(replica["name"])) for replica in replicas]
     total = sum(_change(replica, old, "reads") for replica, old in pairs)
     rows: list[Sequence[str]] = [
         ("replica", "role", "applied", "lag", "reads", "share", "rejected")
@@ -142,6 +146,18 @@ def _group(group: Json, before: Json | None, seconds: float) -> list[str]:
         absent = replica["role"] in (Role.SPARE, Role.REMOVED, Role.DOWN)
         rows.append((replica["name"], replica["role"], *(["-"] * 5 if absent else figures)))
     return lines + _columns(rows) + [line for replica in replicas for line in _troubles(replica)]
+
+
+def _commands(replicas: list[tuple[Json, Json | None]], amount: Callable[[int], str]) -> list[str]:
+    """The switch counts packets, and a gateway puts many commands in one."""
+    reads, fast, writes = (
+        [_change(replica, old, f"{kind}_commands") for replica, old in replicas]
+        for kind in ("read", "fast_read", "write")
+    )
+    share = f" ({sum(fast) / sum(reads):.0%} fast)" if any(reads) else ""
+    # One replica runs a read, and every replica a write.
+    line = f"  commands   {amount(sum(reads))} reads{share}, {amount(max(writes))} writes"
+    return [line] if any(reads + writes) else []
 
 
 def _last_action(action: Json | None) -> list[str]:
@@ -162,6 +178,8 @@ def _troubles(replica: Json) -> list[str]:
         and "Redis is at work on a long command or a snapshot, or the disk is slow",
         replica.get("hung") and not replica.get("trouble") and "Redis makes no progress",
         replica.get("trouble"),
+        (failed := replica.get("failed_commands"))
+        and f"a fault in Harmonia made {failed:,} commands fail; its log has the cause",
     ]
     return [f"  {replica['name']}: {note}" for note in notes if note]
 

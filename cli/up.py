@@ -1,6 +1,7 @@
 """`harmonia up` and `harmonia down`."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,11 @@ def register(commands: options.Commands) -> None:
         "--quota", type=share, metavar="SHARE", help="of one CPU for each replica: 0.1 or 10%%"
     )
     up.add_argument("--data-dir", type=Path, metavar="DIR", help="keep the data on disk, there")
+    up.add_argument(
+        "--rebuild-state",
+        action="store_true",
+        help="replace the controller's lost or damaged state, from the replicas' disks",
+    )
     up.add_argument("--etcd", action="store_true", help="run two controllers on an etcd of three")
     options.add_io(up)
     up.add_argument(
@@ -61,19 +67,24 @@ def _up(arguments: argparse.Namespace) -> int:
     from harmonia.topologies import plan, testbed
 
     settings = _settings(arguments)
-    names = ("file", "redis_port", "gateway_workers", "pcap")
+    names = ("file", "redis_port", "gateway_workers", "pcap", "rebuild_state")
     choices = {name: getattr(arguments, name) for name in names}
     if arguments.detach:
-        _announce(arguments, testbed.up(settings, engine=arguments.switch, detach=True, **choices))
+        bed = testbed.up(settings, engine=arguments.switch, detach=True, on_wait=_say, **choices)
+        _announce(arguments, bed)
         return 0
     wanted = plan.make(settings, engine=arguments.switch, **choices)
     from harmonia.topologies.prompt import interact
     from harmonia.topologies.supervisor import supervise
 
-    with supervise(wanted) as supervisor:
+    with supervise(wanted, _say) as supervisor:
         _announce(arguments, testbed.attach())
         interact(supervisor.network)
     return 0
+
+
+def _say(waiting: str) -> None:
+    print(f"waiting: {waiting}", file=sys.stderr, flush=True)
 
 
 def _announce(arguments: argparse.Namespace, bed: "Testbed") -> None:

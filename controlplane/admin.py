@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable
 from typing import Any, Final, NamedTuple
 
-from harmonia import cluster_file
+from harmonia import __version__, cluster_file
 from harmonia.cluster import Cluster, Endpoint, endpoint_text
 from harmonia.control.channel import ControlSocket
 from harmonia.controlplane.groups.health import Cause, Health, Role
@@ -21,11 +21,16 @@ ANSWER_SECONDS: Final = 5.0
 SETTLE_SECONDS: Final = 15.0
 STANDBY: Final = 3
 """The status of a reply from a controller that does not lead."""
+NOT_YET: Final = 4
+"""That of a reply from one that has only just begun to. It has done nothing."""
 _RESEND: Final = 0.5
 _POLL: Final = 0.02
 _VERIFY_POLL: Final = 0.1
 _VERIFY_PATIENCE: Final = 2.0
 """Seconds for a verification to begin. Each new attempt gets twice as long."""
+
+_Fault = Callable[[dict[str, Any]], str | None]
+"""What is wrong with a group of the status, if anything."""
 
 
 @message
@@ -175,20 +180,24 @@ def _wait_settled(cluster: Cluster, only: int | None = None) -> None:
     _wait(cluster, SETTLE_SECONDS, unsettled)
 
 
-def _wait(
-    cluster: Cluster,
-    timeout: float,
-    fault: Callable[[dict[str, Any]], str | None],
-    every_switch: bool = False,
-) -> None:
+def overview(cluster: Cluster) -> dict[str, Any]:
+    """`status` without the switches' counters, and so at once."""
+    return dict(_ask(cluster, "overview"))
+
+
+def lack(seen: dict[str, Any], fault: _Fault = _shortfall, every_switch: bool = True) -> str | None:
+    """What an overview shows to be missing. By default, what `wait_started` would wait for."""
+    problems = [f"group {g['group']} {why}" for g in seen["groups"] if (why := fault(g))]
+    if every_switch:
+        problems += [f"switch {s['name']} is down" for s in seen["switches"] if not s["up"]]
+    return next(iter(problems), None)
+
+
+def _wait(cluster: Cluster, timeout: float, fault: _Fault, every_switch: bool = False) -> None:
     deadline = time.monotonic() + timeout
     while True:
         try:
-            seen = _ask(cluster, "overview")
-            problems = [f"group {g['group']} {why}" for g in seen["groups"] if (why := fault(g))]
-            if every_switch:
-                problems += [f"switch {s['name']} is down" for s in seen["switches"] if not s["up"]]
-            problem = next(iter(problems), None)
+            problem = lack(overview(cluster), fault, every_switch)
         except InputError:
             raise
         except HarmoniaError as error:
@@ -203,7 +212,7 @@ def _wait(
 def _ask(cluster: Cluster, command: str, *arguments: object) -> Any:
     """The request goes to every controller, and the one that leads answers it."""
     request = AdminRequest(secrets.randbits(63), command, arguments)
-    deadline, standing = time.monotonic() + ANSWER_SECONDS, ""
+    deadline, not_yet, standing = time.monotonic() + ANSWER_SECONDS, "", ""
     with contextlib.ExitStack() as stack:
         controls, poll = _connect(cluster, stack), select.poll()
         for control in controls.values():
@@ -219,13 +228,22 @@ def _ask(cluster: Cluster, command: str, *arguments: object) -> Any:
                     result = json.loads(zlib.decompress(answer.body))
                     if answer.status == 0:
                         return result
-                    if answer.status != STANDBY:
+                    if answer.status == NOT_YET:
+                        not_yet = result
+                    elif answer.status == STANDBY:
+                        standing = f"no controller answers as the leader. {result}"
+                    else:
                         raise (InputError if answer.status == 2 else HarmoniaError)(result)
-                    standing = result
-    if standing:
-        raise HarmoniaError(f"no controller answers as the leader. {standing}")
-    hint = "; check that it runs, with this secret" * bool(cluster.secret_file)
-    raise HarmoniaError(f"the controller at {_places(cluster)} does not answer{hint}")
+            refusals = [why for at, control in controls.items() if (why := control.refusal(at))]
+            if len(refusals) == len(controls):
+                raise HarmoniaError(f"the controller answers, but {refusals[0]}")
+    if not_yet or standing:
+        raise HarmoniaError(not_yet or standing)
+    secret = ", with this secret" * bool(cluster.secret_file)
+    raise HarmoniaError(
+        f"the controller at {_places(cluster)} does not answer;"
+        f" check that it runs, as release {__version__}{secret}"
+    )
 
 
 def _connect(cluster: Cluster, stack: contextlib.ExitStack) -> dict[Endpoint, ControlSocket]:

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from harmonia.cluster import Cluster
 from harmonia.codegen.program import Program
 from harmonia.control import Config, Report
+from harmonia.controlplane.groups.confirmation import Doubt, doubt
 from harmonia.controlplane.groups.group import GroupControl, SwitchStatus
 from harmonia.controlplane.groups.health import Cause, GroupStatus, Health
-from harmonia.controlplane.store.confirmation import Doubt, doubt
-from harmonia.controlplane.store.state import GroupState, Settings, State
+from harmonia.controlplane.store.resume import home, resume
+from harmonia.controlplane.store.state import Machines, Settings, State
 from harmonia.controlplane.switches.tables import Service
-from harmonia.errors import HarmoniaError, InputError
+from harmonia.errors import HarmoniaError, InputError, Unavailable
 from harmonia.wire import Mode
 
 
@@ -35,6 +36,7 @@ class Controller:
         """`owner` is a random number, used if there is no stored state."""
         self.cluster = self.described = cluster
         """The second is as in its file, whatever `tune` has done."""
+        self._machines = Machines.of(cluster)
         self._capacity = Program.of(cluster)
         self._stored = stored
         self._owner = stored.owner if stored else owner
@@ -42,7 +44,7 @@ class Controller:
         self._schedulers = [self.switches[switch.name] for switch in cluster.schedulers]
         self.groups = [
             GroupControl(cluster, number, state, self._settings(number), now)
-            for number, state in enumerate(_resume(cluster, stored))
+            for number, state in enumerate(resume(cluster, stored))
         ]
         self._plans: dict[str, tuple[int, dict[int, Service]]] = {}
         self._configs: dict[tuple[int, int], Config] = {}
@@ -62,6 +64,7 @@ class Controller:
         """Follow a cluster file that `growth` has found safe."""
         tuned = {name: getattr(self.cluster, name) for name in ("harmonia", "stages", "slots")}
         self.cluster, self.described = dataclasses.replace(cluster, **tuned), cluster
+        self._machines = Machines.of(cluster)
         known = self.switches
         self.switches = {
             s.name: known.get(s.name) or SwitchStatus(now, added=True) for s in cluster.switches
@@ -101,7 +104,7 @@ class Controller:
         if foreign or report.revision > group.state.revision:
             raise HarmoniaError(
                 f"{group.state.replicas[report.replica]} follows a controller whose state is"
-                f" not the one in {_home(self.cluster)}, or is newer. This controller stops so"
+                f" not the one in {home(self.cluster)}, or is newer. This controller stops so"
                 " that it cannot split the group. Run it with the current state file, or if that is"
                 " lost, run `harmonia recover --rebuild-state`"
             )
@@ -146,7 +149,7 @@ class Controller:
             effects.configs += [(number, replica, offer) for replica, offer in offers.items()]
             group.step(self._schedulers, now)
 
-        state = State(self._owner, tuple(group.state for group in self.groups))
+        state = State(self._owner, tuple(group.state for group in self.groups), self._machines)
         if state != self._stored:
             effects.store = self._stored = state
         self._plan(effects)
@@ -195,7 +198,7 @@ class Controller:
         if self._doubted:
             number = min(self._doubted)
             detail = self.groups[number].status.detail
-            raise HarmoniaError(f"the controller changes nothing yet. Group {number}: {detail}")
+            raise Unavailable(f"the controller changes nothing yet. Group {number}: {detail}")
 
     @property
     def may_touch_switches(self) -> bool:
@@ -279,48 +282,3 @@ class Controller:
         if not 0 <= number < len(self.groups):
             raise InputError(f"there is no group {number}; they are 0 to {len(self.groups) - 1}")
         return self.groups[number]
-
-
-def initial_state(cluster: Cluster) -> list[GroupState]:
-    return [
-        GroupState(
-            group.protocol,
-            tuple(replica.name for replica in group.replicas),
-            cluster.home(number),
-            spares := tuple(index for index, replica in enumerate(group.replicas) if replica.spare),
-            spares=spares,
-        )
-        for number, group in enumerate(cluster.groups)
-    ]
-
-
-def _home(cluster: Cluster) -> str:
-    return f"{cluster.etcd.prefix}state in etcd" if cluster.etcd else str(cluster.state_file)
-
-
-def _resume(cluster: Cluster, stored: State | None) -> list[GroupState]:
-    """Each group's state, refusing a cluster file under which stored data would go astray."""
-    fresh = initial_state(cluster)
-    if stored is None:
-        return fresh
-    way_out = f"Undo that, or stop all replicas and delete {_home(cluster)} to start empty"
-    if len(stored.groups) != len(fresh):
-        raise InputError(
-            f"the keys are sharded over {len(stored.groups)} groups, and the cluster file now has"
-            f" {len(fresh)}, so most keys would seem to vanish. {way_out}"
-        )
-    groups = []
-    for number, (old, new) in enumerate(zip(stored.groups, fresh, strict=True)):
-        if old.spares is None:
-            voters = tuple(range(len(old.replicas))) if cluster.groups[number].elects else ()
-            old = dataclasses.replace(old, spares=new.spares, voters=voters)
-        moved = (i for i, name in enumerate(old.replicas) if new.replicas[i:][:1] != (name,))
-        if new.protocol != old.protocol or any(map(old.uses, moved)):
-            raise InputError(
-                f"group {number} runs {old.protocol} on {', '.join(old.replicas)}, and the cluster"
-                f" file now says {new.protocol} on {', '.join(new.replicas)}. {way_out}"
-            )
-        if old.switch >= len(cluster.schedulers):
-            raise InputError(f"the switch of group {number} has left the cluster file. {way_out}")
-        groups.append(old.reseated(new.replicas))
-    return groups

@@ -4,48 +4,49 @@ import dataclasses
 import logging
 import threading
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
-from harmonia import cluster_file
+from harmonia import __version__, cluster_file
 from harmonia.cluster import Cluster, Endpoint
 from harmonia.control import Verify
 from harmonia.control.channel import ControlSocket
 from harmonia.controlplane import growth
-from harmonia.controlplane.admin import AdminReply, AdminRequest, fingerprint
+from harmonia.controlplane.admin import NOT_YET, AdminReply, AdminRequest, fingerprint
 from harmonia.controlplane.controller import Controller
 from harmonia.controlplane.groups import verification
 from harmonia.controlplane.status import describe
 from harmonia.controlplane.switches.driver import SwitchDriver
-from harmonia.errors import HarmoniaError, InputError
+from harmonia.errors import HarmoniaError, InputError, Unavailable
 
 MAX_REMEMBERED: Final = 1024
 """Requests that changed something, kept so that a repeat is not carried out."""
 MAX_STATUS_READS: Final = 8
-_OTHER_KEY: Final = (
-    "its reports are signed with another secret; copy the secret_file to its machine"
-)
 _LOCAL: Final = ("run_dir", "state_file", "data_dir", "secret_file", "tls", "client_netns", "etcd")
 
 logger = logging.getLogger(__name__)
 
 
+class Desk(NamedTuple):
+    """What a controller's process answers with, in all its terms."""
+
+    name: str
+    file: cluster_file.Follower
+    control: ControlSocket
+    alarms: Callable[[], list[str]]
+    """etcd's."""
+
+
 class Requests:
     def __init__(
-        self,
-        name: str,
-        controller: Controller,
-        drivers: Mapping[str, SwitchDriver],
-        control: ControlSocket,
+        self, desk: Desk, controller: Controller, drivers: Mapping[str, SwitchDriver]
     ) -> None:
-        self._name = name
+        self._desk = desk
         self._controller = controller
         self._drivers = drivers
-        self._send = control.send
-        self._has_other_key = control.has_other_key
-        self._file = cluster_file.Follower(controller.described)
+        self._send = desk.control.send
         self._answers: dict[int, AdminReply] = {}
         self._readers = ThreadPoolExecutor(1)
         self._reads = threading.Semaphore(MAX_STATUS_READS)
@@ -67,6 +68,8 @@ class Requests:
                 del self._answers[next(iter(self._answers))]
             try:
                 answer = AdminReply.of(request, 0, self._carry_out(request, now))
+            except Unavailable as error:
+                return AdminReply.of(request, NOT_YET, str(error))
             except HarmoniaError as error:
                 answer = AdminReply.of(
                     request, 2 if isinstance(error, InputError) else 1, str(error)
@@ -88,7 +91,7 @@ class Requests:
         if request.command != "apply":  # That is asked again and again, until it is done.
             logger.info("request: %s %s", request.command, request.arguments)
         if not controller.may_touch_switches:
-            raise HarmoniaError("the controller has not heard from the replicas yet")
+            raise Unavailable("the controller has not heard from the replicas yet")
         match request.command, request.arguments:
             case "failover", (str() | None as to, int() | None as group):
                 controller.failover(to, group)
@@ -128,9 +131,15 @@ class Requests:
         cluster, status = self._controller.cluster, describe(self._controller, now)
         entries = (entry for group in status["groups"] for entry in group["replicas"])
         for replica, entry in zip(cluster.replicas, entries, strict=True):
-            if self._has_other_key(replica.control):
-                entry["trouble"] = _OTHER_KEY
-        return status | {"controller": self._name, "controllers": len(cluster.controllers)}
+            if refusal := self._desk.control.refusal(replica.control):
+                entry["trouble"] = refusal
+        return status | {
+            "release": __version__,
+            "controller": self._desk.name,
+            "controllers": len(cluster.controllers),
+            "etcd_alarms": self._desk.alarms(),
+            "unapplied": self._desk.file.look() != self._controller.described,
+        }
 
     def _proposed(self, packed: bytes) -> Cluster:
         """An operator's cluster, with this machine's paths for the files that both have."""
@@ -145,9 +154,10 @@ class Requests:
 
     def _changed_file(self, wanted: list[int]) -> Cluster:
         """This controller's own copy, which must be the one that the operator means."""
-        cluster = self._file.look()
-        if self._file.problem or fingerprint(cluster) != wanted:
+        name, file = self._desk.name, self._desk.file
+        cluster = file.look()
+        if file.problem or fingerprint(cluster) != wanted:
             path = cluster.origin.path if cluster.origin else "its cluster file"
-            cause = self._file.problem or f"{path} differs from this file"
-            raise InputError(f"at {self._name}, {cause}; copy the new file to every machine first")
+            cause = file.problem or f"{path} differs from this file"
+            raise InputError(f"at {name}, {cause}; copy the new file to every machine first")
         return cluster

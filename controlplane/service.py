@@ -21,8 +21,9 @@ from harmonia.control.channel import ControlSocket
 from harmonia.controlplane.admin import STANDBY, AdminReply, AdminRequest
 from harmonia.controlplane.controller import Controller
 from harmonia.controlplane.groups.health import Action
-from harmonia.controlplane.requests import Requests
+from harmonia.controlplane.requests import Desk, Requests
 from harmonia.controlplane.store.file import StateFile
+from harmonia.controlplane.store.resume import in_force
 from harmonia.controlplane.store.state import State
 from harmonia.controlplane.switches.driver import SwitchDriver
 from harmonia.errors import HarmoniaError, InputError
@@ -38,15 +39,18 @@ def run_controller(cluster: Cluster, index: int = 0) -> None:
     if not 0 <= index < len(cluster.controllers):
         raise InputError(f"the cluster file has {len(cluster.controllers)} controllers")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    file = cluster_file.Follower(cluster)
     if cluster.etcd is not None:
-        _run_among_others(cluster, cluster.etcd, index)
-    with contextlib.closing(StateFile(cluster.state_file)) as file:
-        controller, pipeline = _controller(cluster, file.load()), _pipeline(cluster)
+        _run_among_others(file, cluster.etcd, index)
+    with contextlib.closing(StateFile(cluster.state_file)) as store:
+        controller, pipeline = _controller(cluster, store.load()), _pipeline(cluster)
         with contextlib.closing(_listen(cluster, index)) as control:
-            _Service("controller", controller, pipeline, control, file.save, lambda: True).run()
+            desk = Desk("controller", file, control, alarms=list)
+            _Service(desk, controller, pipeline, store.save, lambda: True).run()
 
 
-def _controller(cluster: Cluster, stored: State | None) -> Controller:
+def _controller(cluster: Cluster, stored: State | None, edited: bool = False) -> Controller:
+    cluster = in_force(cluster, stored, edited)
     return Controller(cluster, stored, secrets.randbits(62) + 1, time.monotonic())
 
 
@@ -60,24 +64,25 @@ def _listen(cluster: Cluster, index: int) -> ControlSocket:
     return ControlSocket(cluster, cluster.controllers[index], "another controller")
 
 
-def _run_among_others(cluster: Cluster, etcd: Etcd, index: int) -> NoReturn:
-    """Each term is a controller's start, from the stored state and the cluster file as it is."""
+def _run_among_others(file: cluster_file.Follower, etcd: Etcd, index: int) -> NoReturn:
+    """Each term is a controller's start, from the stored state."""
     from harmonia.controlplane.store.election import Election
 
-    name, file = controller_name(index), cluster_file.Follower(cluster)
+    name, cluster = controller_name(index), file.latest
     election, pipeline, logged = Election(etcd, name), _pipeline(cluster), ""
     with contextlib.closing(_listen(cluster, index)) as control:
+        desk = Desk(name, file, control, lambda: election.alarms)
         election.start()
         while True:
-            if (term := election.term) is None or not term.holds():
+            if (term := election.term) is None:
                 _stand_by(control, f"{name} stands by: {election.standing}")
                 if election.standing != logged:
                     logger.info("standing by: %s", logged := election.standing)
                 continue
             logger.info("leading")
             try:
-                controller = _controller(file.look(), term.load())
-                _Service(name, controller, pipeline, control, term.save, term.holds).run()
+                controller = _controller(cluster, term.load(), edited=file.look() != cluster)
+                _Service(desk, controller, pipeline, term.save, term.holds).run()
             except HarmoniaError as error:
                 if term.holds():
                     raise
@@ -96,16 +101,15 @@ def _stand_by(control: ControlSocket, standing: str) -> None:
 class _Service:
     def __init__(
         self,
-        name: str,
+        desk: Desk,
         controller: Controller,
         pipeline: Pipeline,
-        control: ControlSocket,
         save: Callable[[State], None],
         leads: Callable[[], bool],
     ) -> None:
         self._controller = controller
         self._pipeline = pipeline
-        self._control = control
+        self._control = desk.control
         self._save = save
         self._leads = leads
         self._drivers: dict[str, SwitchDriver] = {}
@@ -114,7 +118,7 @@ class _Service:
         """From the drivers. Each adds at most one item for each plan or connection."""
         self._bell, self._ring = socket.socketpair()
         self._ring.setblocking(False)
-        self._requests = Requests(name, controller, self._drivers, control)
+        self._requests = Requests(desk, controller, self._drivers)
         self._logged: dict[int, tuple[object, ...]] = {}
         self._logged_actions: dict[int, Action] = {}
 

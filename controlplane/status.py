@@ -3,7 +3,7 @@
 from typing import Any
 
 from harmonia.codegen.program import Decision
-from harmonia.control import StoreReport
+from harmonia.control import CommandReport, StoreReport
 from harmonia.controlplane.controller import Controller
 from harmonia.controlplane.groups.group import GroupControl
 from harmonia.controlplane.groups.health import Action, Role
@@ -75,6 +75,7 @@ def _replica(group: GroupControl, index: int, spare: bool, now: float) -> dict[s
         role = Role.DOWN if report is None else group.status.roles.get(index, Role.JOINING)
     spoken = group.detector.speaking(now).get(index)
     store = spoken.store if spoken else StoreReport()
+    commands = spoken.commands if spoken else CommandReport()
     newest = max((each.log.applied for each in live.values()), default=0)
     return {
         "name": group.state.replicas[index],
@@ -85,6 +86,10 @@ def _replica(group: GroupControl, index: int, spare: bool, now: float) -> dict[s
         "lag": newest - report.log.applied if report else 0,
         "reads": report.reads.served if report else 0,
         "rejected": report.reads.rejected if report else 0,
+        "read_commands": commands.reads,
+        "fast_read_commands": commands.fast_reads,
+        "write_commands": commands.writes,
+        "failed_commands": commands.faults,
         "log_entries": report.log.entries if report else 0,
         "slow": store.slow,
         "hung": store.hung,

@@ -28,6 +28,7 @@ class Plan:
     redis_port: int | None
     pcap: bool
     gateway_workers: int = 1
+    rebuild_state: bool = False
 
 
 def make(
@@ -39,6 +40,7 @@ def make(
     pcap: bool = False,
     run_dir: str | Path | None = None,
     gateway_workers: int = 1,
+    rebuild_state: bool = False,
 ) -> Plan:
     """Check the arguments of `testbed.up` and the machine, and make the run directory."""
     folder = RunDir(run_dir or cluster_file.default_run_dir())
@@ -51,6 +53,8 @@ def make(
     check_workers(gateway_workers)
     if gateway_workers > 1 and redis_port is None:
         raise InputError("there is no gateway to have workers; give --redis-port too")
+    if rebuild_state and described.cluster.data_dir is None:
+        raise InputError("without a data_dir there is nothing to rebuild the state from")
     if obstacle := machine.obstacle():
         raise HarmoniaError(obstacle)
     if described.cluster.etcd is not None and machine.which("etcd") is None:
@@ -59,7 +63,9 @@ def make(
     engine, reason = engines.choose(engine)
     folder.create()
     text = cluster_file.dump(described)
-    return Plan(str(folder.path), text, engine, reason, redis_port, pcap, gateway_workers)
+    return Plan(
+        str(folder.path), text, engine, reason, redis_port, pcap, gateway_workers, rebuild_state
+    )
 
 
 def read(settings: Mapping[str, object] | None, file: str | Path | None) -> ClusterFile:

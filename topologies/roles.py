@@ -16,6 +16,10 @@ from harmonia.topologies.rundir import RunDir
 _PYTHON: Final = (sys.executable, "-P", "-u", "-m")
 
 
+def harmonia(*arguments: str) -> list[str]:
+    return [*_PYTHON, "harmonia.cli", *arguments]
+
+
 def etcd_names(cluster: Cluster) -> list[str]:
     return [f"etcd{n}" for n, _ in enumerate(cluster.etcd.endpoints if cluster.etcd else (), 1)]
 
@@ -29,7 +33,7 @@ def daemons(plan: Plan, wanted: ClusterFile, run_dir: RunDir) -> Iterator[tuple[
     folder, file = run_dir.path, str(run_dir.path / TESTBED_FILE)
 
     def run(role: str, *arguments: str) -> list[str]:
-        return [*_PYTHON, "harmonia.cli", "run", role, file, *arguments]
+        return harmonia("run", role, file, *arguments)
 
     def on(node: str) -> list[str]:
         # Mininet's mnexec would also enter the node's mounts, and so leave a chroot.

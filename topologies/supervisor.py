@@ -9,11 +9,12 @@ import os
 import shutil
 import signal
 import socketserver
+import subprocess
 import sys
 import threading
 import time
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from types import FrameType
@@ -27,11 +28,12 @@ from harmonia.controlplane import admin
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.files import make_folder, replacing
 from harmonia.topologies import engines, machine, processes, roles, rpc
-from harmonia.topologies.daemon import START_SECONDS, Daemon
+from harmonia.topologies.daemon import Daemon
 from harmonia.topologies.local import claim_port
 from harmonia.topologies.network import Network
 from harmonia.topologies.plan import Plan
 from harmonia.topologies.rundir import RunDir
+from harmonia.topologies.startup import Patience
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -84,7 +86,7 @@ class Supervisor:
         self._daemons = self._daemons | {n: Daemon(n, spec, run_dir) for n, spec in new.items()}
         return list(new)
 
-    def start(self) -> None:
+    def start(self, on_wait: Callable[[str], None]) -> None:
         """Start the controller last, or it would take a daemon that is slow to start for dead."""
         cluster = self._cluster
         spares = [replica.name for replica in cluster.replicas if replica.spare]
@@ -92,14 +94,25 @@ class Supervisor:
             spares = [name for name in spares if not (cluster.data_dir / name).exists()]
         last = (*roles.controller_names(cluster), "gateway")
         first = [name for name in self._daemons if name not in (*spares, *last)]
-        for wave in (first, [name for name in last if name in self._daemons]):
-            for name in wave:
-                self._daemons[name].launch()
-            for name in wave:
-                self._daemons[name].await_ready()
-        if not self._bridged:
-            self._await_service()
-            self._set_quota(self._file.quota, None, None)
+        self._start_together(first)
+        if self._bridged:
+            return
+        if self._plan.rebuild_state:
+            self._rebuild_state()
+        try:
+            self._start_together([name for name in last if name in self._daemons])
+            self._await_service(on_wait)
+        except HarmoniaError as error:
+            # That command needs running replicas, and these end with the testbed.
+            advice = str(error).replace("recover --rebuild-state", "up --rebuild-state")
+            raise type(error)(advice) from error
+        self._set_quota(self._file.quota, None, None)
+
+    def _start_together(self, names: list[str]) -> None:
+        for name in names:
+            self._daemons[name].launch()
+        for name in names:
+            self._daemons[name].await_ready()
 
     def _extend(self, text: str) -> None:
         """Wire up and start what a changed cluster file adds, and make that file everyone's."""
@@ -126,20 +139,36 @@ class Supervisor:
         self._daemons = {name: self._daemons[name] for name in wanted}
         self.network.prune()
 
-    def _await_service(self) -> None:
-        deadline = time.monotonic() + START_SECONDS
+    def _rebuild_state(self) -> None:
+        """In processes of their own, as etcd's client starts gRPC."""
+        for words in (["recover", "--rebuild-state"], *[["move-state"]] * bool(self._cluster.etcd)):
+            command = roles.harmonia(*words, "--cluster", str(self._path))
+            done = subprocess.run(command, capture_output=True, text=True)
+            if done.returncode:
+                raise HarmoniaError(done.stderr.strip().removeprefix("harmonia: "))
+
+    def _await_service(self, on_wait: Callable[[str], None]) -> None:
+        patience = Patience(on_wait)
         while True:
             for daemon in self._daemons.values():
                 daemon.check()
             try:
-                admin.wait_started(self._cluster, 1.0)
-                return
+                seen = admin.overview(self._cluster)
+                problem = admin.lack(seen)
             except HarmoniaError as error:
-                if time.monotonic() > deadline:
-                    tail = self._run_dir.log_tail("controller")
-                    cause = f"no service in {START_SECONDS:g} s; at the last look, {error}"
-                    raise HarmoniaError(f"{cause}. {tail}") from error
-                time.sleep(0.05)
+                seen, problem = None, str(error)
+            if seen and seen["unapplied"]:
+                raise InputError(
+                    f"the cluster in {self._cluster.data_dir} uses machines that this one lacks."
+                    " Start it as it was, and then change it with `harmonia apply`"
+                )
+            if problem is None:
+                return
+            try:
+                patience.wait(problem, seen)
+            except HarmoniaError as error:
+                raise HarmoniaError(f"{error}. {self._run_dir.log_tail('controller')}") from error
+            time.sleep(0.05)
 
     def facts(self) -> dict[str, Any]:
         plan = self._plan
@@ -185,7 +214,7 @@ class Supervisor:
 
 
 @contextlib.contextmanager
-def supervise(plan: Plan) -> Iterator[Supervisor]:
+def supervise(plan: Plan, on_wait: Callable[[str], None]) -> Iterator[Supervisor]:
     """Run a testbed for the length of a block, in the main thread of a process of its own."""
     machine.prepare_environment()
     os.environ["HARMONIA_RUN_DIR"] = plan.run_dir
@@ -202,7 +231,7 @@ def supervise(plan: Plan) -> Iterator[Supervisor]:
             run_dir.sweep()
             run_dir.record_process(os.getpid(), "supervisor")
             supervisor = Supervisor(plan, run_dir)
-            supervisor.start()
+            supervisor.start(on_wait)
             run_dir.record_file(run_dir.socket)
             server = rpc.serve(run_dir.socket, supervisor.dispatch)
             yield supervisor
@@ -229,13 +258,20 @@ def _follow_owner() -> None:
 
 
 def main() -> None:
-    """Take a plan on standard input, and answer on standard output once it runs or has failed."""
+    """Take a plan on standard input, and answer on standard output once it runs or has failed.
+
+    Lines before the answer say what it waits for.
+    """
     plan = Plan(**json.loads(sys.stdin.readline()))
     answer = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)
     threading.Thread(target=_follow_owner, daemon=True).start()
+
+    def on_wait(waiting: str) -> None:
+        answer.write(rpc.encode_result(waiting))
+
     try:
-        with supervise(plan):
+        with supervise(plan, on_wait):
             answer.write(rpc.encode_result(None))
             answer.close()
             while True:

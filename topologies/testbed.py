@@ -173,10 +173,13 @@ def up(
     run_dir: str | Path | None = None,
     detach: bool = False,
     gateway_workers: int = 1,
+    rebuild_state: bool = False,
+    on_wait: Callable[[str], None] = lambda _: None,
 ) -> Testbed:
     """Start a testbed and wait until it serves. Unless detached, it ends with this process.
 
-    `settings` are keys of the cluster file, and override those in `file`.
+    `settings` are keys of the cluster file, and override those in `file`. `on_wait` hears why a
+    start is slow.
     """
     wanted = plan.make(
         settings,
@@ -186,6 +189,7 @@ def up(
         pcap=pcap,
         run_dir=run_dir,
         gateway_workers=gateway_workers,
+        rebuild_state=rebuild_state,
     )
     folder = RunDir(Path(wanted.run_dir))
     with folder.log("supervisor").open("ab") as log:
@@ -202,7 +206,8 @@ def up(
             supervisor.stdin.write(json.dumps(asdict(wanted)).encode() + b"\n")
             supervisor.stdin.flush()
         with supervisor.stdout:
-            answer = supervisor.stdout.readline()
+            while (answer := supervisor.stdout.readline()) and (waiting := rpc.decode(answer)):
+                on_wait(waiting)
         if not answer:
             supervisor.wait()
             with contextlib.suppress(HarmoniaError), folder.locked():
@@ -210,7 +215,6 @@ def up(
             raise HarmoniaError(
                 f"the testbed ended while starting. {folder.log_tail('supervisor')}"
             )
-        rpc.decode(answer)
         testbed = Testbed(folder.path, None if detach else supervisor)
     except BaseException:
         _dismiss(supervisor)

@@ -12,6 +12,7 @@ class FailureDetector:
 
     def __init__(self, timing: Timing, now: float) -> None:
         self._silence = timing.lease
+        self._beat = timing.beat
         self.reports: dict[int, Report] = {}
         """The latest of each replica, however old."""
         self.unnumbered: dict[int, int] = {}
@@ -20,6 +21,8 @@ class FailureDetector:
         """The last such report of each, which may tell of a disk."""
         self._heard: dict[int, float] = {}
         self._heard_well: dict[int, float] = {}
+        self._born: dict[int, float] = {}
+        """When each replica's latest life was first heard."""
         self.listening_since = now
         """Silence counts only from here: the controller's own start, or the end of its pause."""
 
@@ -31,6 +34,8 @@ class FailureDetector:
                 self.unnumbered[report.replica] = report.nonce
                 self.newcomers[report.replica] = report
         elif last is None or (report.incarnation, report.serial) > (last.incarnation, last.serial):
+            if last is None or report.incarnation > last.incarnation:
+                self._born[report.replica] = now
             self.reports[report.replica] = report
             self._heard[report.replica] = now
             if not report.store.hung:
@@ -60,9 +65,19 @@ class FailureDetector:
 
     def forget(self, replica: int) -> None:
         """Its place has gone to another machine."""
-        for known in (self.reports, self.unnumbered, self.newcomers, self._heard, self._heard_well):
+        times = (self._heard, self._heard_well, self._born)
+        for known in (self.reports, self.unnumbered, self.newcomers, *times):
             known.pop(replica, None)
 
     def failed(self, member: Member, now: float) -> bool:
         last = max(self._heard_well.get(member.replica, -math.inf), self.listening_since)
         return self.restarted(member) or now - last >= self._silence
+
+    def outlived(self, member: Member, failed: list[Member], now: float) -> bool:
+        """Whether it is known to have run since these failed.
+
+        Members that die together are found dead one by one, so to be `live` is not enough.
+        """
+        births = (self._born[each.replica] for each in failed if self.restarted(each))
+        heard = self._heard_well.get(member.replica, -math.inf)
+        return not self.restarted(member) and heard >= max([now - self._beat, *births])

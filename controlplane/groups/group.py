@@ -117,7 +117,8 @@ class GroupControl:
 
     def _assess(self, now: float) -> GroupStatus:
         status = self.status = self._membership.status(self.state, now)
-        if status.health is not Health.LOST and not self._reached(self.state.switch, now):
+        explained = status.health is Health.LOST or status.cause is Cause.SILENT
+        if not explained and not self._reached(self.state.switch, now):
             health, cause = Health.UNAVAILABLE, Cause.SWITCH_UNREACHED
             detail = "no replica reaches the switch"
         elif status.health is Health.SERVING and not self.settled:

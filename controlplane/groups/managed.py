@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Container
 from typing import Final
 
 from harmonia.cluster import Group, Timing
@@ -22,7 +23,7 @@ MEMORY: Final = 60
 class ManagedMembership(Membership):
     """Invariant: every view has a synced member, which holds all committed writes.
 
-    So members are removed only while a synced one that is live remains, a replica joins only a view
+    So members are removed only while a synced one has outlived them, a replica joins only a view
     that has begun, and it counts as synced only once it has begun a view as a member. Each change
     takes a new view, and each removal a new lineage. When no copy is live, a synced member's next
     life may take its place, if it has that member's log from its disk.
@@ -72,11 +73,10 @@ class ManagedMembership(Membership):
         return state.switch in links.reaches and state.switch not in links.narrow and not banned
 
     def _remove(
-        self, state: GroupState, replicas: list[int], cause: Cause, why: str, now: float
+        self, state: GroupState, replicas: list[int], cause: Cause, why: str, live: Container[int]
     ) -> Change | None:
         """None if that would leave no live copy."""
         kept = tuple(member for member in state.members if member.replica not in replicas)
-        live = self._detector.live(now)
         if not any(member.synced and member.replica in live for member in kept):
             return None
         view = state.view + 1
@@ -92,7 +92,8 @@ class ManagedMembership(Membership):
             cause, why = Cause.HUNG, report.store.trouble or "its Redis made no progress"
         else:
             cause, why = Cause.SILENT, "silent for a lease"
-        return self._remove(state, [member.replica for member in failed], cause, why, now)
+        survivors = [m.replica for m in state.members if self._detector.outlived(m, failed, now)]
+        return self._remove(state, [member.replica for member in failed], cause, why, survivors)
 
     def _heirs(self, state: GroupState) -> list[int]:
         resumed = (m for m in state.members if self._detector.resumes(m, state.generation))
@@ -131,13 +132,15 @@ class ManagedMembership(Membership):
             return unplugged, sum(member.replica in link for link in missing), not member.synced
 
         outcast = max(reversed(state.members), key=blame).replica
-        return self._remove(state, [outcast], Cause.CUT_OFF, "out of touch with a member", now)
+        why = "out of touch with a member"
+        return self._remove(state, [outcast], Cause.CUT_OFF, why, self._detector.live(now))
 
     def _remove_narrow(self, state: GroupState, now: float) -> Change | None:
         members = [member.replica for member in state.members]
         if not (narrow := [i for i in self._lastingly_narrow(state, now) if i in members]):
             return None
-        return self._remove(state, narrow, Cause.NARROW_LINK, self._why_narrow(state, narrow), now)
+        why = self._why_narrow(state, narrow)
+        return self._remove(state, narrow, Cause.NARROW_LINK, why, self._detector.live(now))
 
     def _end_stall(self, state: GroupState, now: float) -> Change | None:
         current = self._current(state, now)
@@ -164,7 +167,7 @@ class ManagedMembership(Membership):
         copiers = (r for r in current.values() if r.view == state.view and r not in reports)
         tail_works = any(report.log.last or report.store.copied for report in copiers)
         for suspect in found.suspects(self._last_break, reports[-1].replica, tail_works):
-            if removal := self._remove(state, [suspect], Cause.STALLED, why, now):
+            if removal := self._remove(state, [suspect], Cause.STALLED, why, current):
                 ban = BANS[min(self._stalls, len(BANS) - 1)] * self._timing.lease
                 self._banned[suspect] = (current[suspect].incarnation, now + ban)
                 self._last_break, self._last_stall, self._stalls = found, now, self._stalls + 1
@@ -217,7 +220,7 @@ class ManagedMembership(Membership):
         if not idle or all(member.replica != replica for member in state.members):
             return state
         failed = [member.replica for member in state.members if self._detector.failed(member, now)]
-        removal = self._remove(state, [replica, *failed], Cause.NONE, "", now)
+        removal = self._remove(state, [replica, *failed], Cause.NONE, "", self._detector.live(now))
         if removal is None:
             raise InputError(f"{self._names([replica])} holds the group's last copy, so it stays")
         return removal.state

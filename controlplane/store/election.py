@@ -15,7 +15,7 @@ from typing import Final
 
 from harmonia.cluster import Cluster, Etcd
 from harmonia.controlplane.store import file as store
-from harmonia.controlplane.store.etcd import Client, EtcdError
+from harmonia.controlplane.store.etcd import Client, EtcdError, Value
 from harmonia.controlplane.store.state import State
 from harmonia.errors import HarmoniaError, InputError
 
@@ -23,6 +23,7 @@ LEASE_SECONDS: Final = 10
 SILENCE: Final = 1.0
 """etcd gives a lease's time in whole seconds, so this is the least that it can show."""
 _PAUSE: Final = 0.1
+_ALARMS_EVERY: Final = 1.0
 _QUICK: Final = 0.35
 """For an answer from one member. A renewal that tries two is still in time."""
 _SAVE_SECONDS: Final = 1.0
@@ -37,11 +38,14 @@ class Deposed(HarmoniaError):
 class Term:
     """One time as the leader. It is the controller's store for that time."""
 
-    def __init__(self, etcd: Etcd, revision: int, lease: int, until: float) -> None:
-        self._client = Client(etcd, _SAVE_SECONDS)
-        self._place = f"{etcd.prefix}state in etcd"
-        self._revisions = {"leader": revision}
-        self.lease = lease
+    def __init__(self, client: Client, place: str, key: Value, since: float, until: float) -> None:
+        self._client = client
+        self._place = place
+        self._revisions = {"leader": key.revision}
+        self.key = key
+        """What `leader` holds for as long as this term lasts."""
+        self.since = since
+        """When the last leader has certainly stopped."""
         self.until = until
 
     def holds(self) -> bool:
@@ -77,12 +81,22 @@ class Election(threading.Thread):
 
     def __init__(self, etcd: Etcd, name: str) -> None:
         super().__init__(name="election", daemon=True)
-        self._etcd = etcd
-        self._name = name
+        self._place = f"{etcd.prefix}state in etcd"
+        self._name = name.encode()
         self._client = Client(etcd, _QUICK)
-        self.term: Term | None = None
+        self._store_client = Client(etcd, _SAVE_SECONDS)
+        self._term: Term | None = None
+        self._alarms_due = 0.0
+        self.alarms: list[str] = []
+        """etcd's, as the last term found them."""
         self.standing = "it has only just started"
         """Why this controller does not lead."""
+
+    @property
+    def term(self) -> Term | None:
+        """The term in which this controller may act now, if any."""
+        term = self._term
+        return term if term is not None and term.holds() and _clock() >= term.since else None
 
     def run(self) -> None:
         while True:
@@ -93,18 +107,35 @@ class Election(threading.Thread):
             time.sleep(_PAUSE)
 
     def step(self) -> None:
-        client, term, began = self._client, self.term, _clock()
-        if term is not None and term.holds():
-            renewed = client.renew(term.lease) and term.holds()
-            term.until = began + SILENCE if renewed else -math.inf
-            return
+        if self._term is not None and self._term.holds():
+            self._renew(self._term)
+        else:
+            self._stand()
+
+    def _renew(self, term: Term) -> None:
+        """The lease outlives a key that someone deletes or overwrites, so the key is read too."""
+        client, began = self._client, _clock()
+        renewed = client.renew(term.key.lease) and client.get("leader") == term.key
+        term.until = began + SILENCE if renewed and term.holds() else -math.inf
+        if began >= self._alarms_due:
+            self._alarms_due = began + _ALARMS_EVERY
+            with contextlib.suppress(EtcdError):  # Some releases tell only their root user.
+                self.alarms = client.alarms()
+
+    def _stand(self) -> None:
+        client = self._client
         leader = client.get("leader")
-        if leader.revision and client.seconds_left(leader.lease) > LEASE_SECONDS - 1 - SILENCE:
+        left = client.seconds_left(leader.lease) if leader.lease else -1
+        if left > LEASE_SECONDS - 1 - SILENCE:
             self.standing = f"{leader.data.decode(errors='replace')} leads"
             return
         began, lease = _clock(), client.grant(LEASE_SECONDS)
-        if won := client.swap("leader", self._name.encode(), {"leader": leader.revision}, lease):
-            self.term = Term(self._etcd, won, lease, began + SILENCE)
+        if won := client.swap("leader", self._name, {"leader": leader.revision}, lease):
+            # Without its lease to judge by, the last leader may have renewed a moment ago.
+            since = began if left >= 0 else _clock() + SILENCE
+            self.standing = "it has been elected, and waits for any earlier leader to stop"
+            key = Value(self._name, won, lease)
+            self._term = Term(self._store_client, self._place, key, since, began + SILENCE)
 
 
 def move_state(cluster: Cluster) -> str:

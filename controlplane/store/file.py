@@ -6,8 +6,10 @@ import os
 from pathlib import Path
 from typing import Any, Final
 
+import msgspec
+
 from harmonia.control.channel import lock
-from harmonia.controlplane.store.state import GroupState, Member, Settings, State
+from harmonia.controlplane.store.state import GroupState, Machines, Member, Settings, State
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.files import replacing
 from harmonia.text import read_text
@@ -47,8 +49,10 @@ class StateFile:
 
 def encode(state: State) -> bytes:
     groups = [_write_group(group) for group in state.groups]
-    text = json.dumps({"format": FORMAT, "owner": state.owner, "groups": groups}, indent=1)
-    return text.encode() + b"\n"
+    stored = {"format": FORMAT, "owner": state.owner, "groups": groups}
+    if state.machines is not None:
+        stored["machines"] = msgspec.to_builtins(state.machines)
+    return json.dumps(stored, indent=1).encode() + b"\n"
 
 
 def decode(text: str | bytes, place: str) -> State:
@@ -61,8 +65,9 @@ def decode(text: str | bytes, place: str) -> State:
                 f"{place}: format {stored['format']} is from a later release of Harmonia;"
                 f" this one reads format {FORMAT}"
             )
-        return State(stored["owner"], tuple(map(_read_group, stored["groups"])))
-    except (ValueError, KeyError, TypeError) as error:
+        machines = msgspec.convert(stored.get("machines"), Machines | None, str_keys=True)
+        return State(stored["owner"], tuple(map(_read_group, stored["groups"])), machines)
+    except (ValueError, KeyError, TypeError, msgspec.ValidationError) as error:
         raise InputError(
             f"{place}: the controller's state is damaged ({error!r}). Restore the file, or"
             " run `harmonia recover --rebuild-state` to make a new one from the replicas"

@@ -9,8 +9,8 @@ from typing import Final, NamedTuple
 from harmonia.cluster import Cluster
 from harmonia.control import Config, Recall, Recollection, Report
 from harmonia.control.channel import ControlSocket
-from harmonia.controlplane.controller import initial_state
 from harmonia.controlplane.store.file import StateFile
+from harmonia.controlplane.store.resume import initial_state
 from harmonia.controlplane.store.state import GroupState, Member, State
 from harmonia.errors import HarmoniaError
 

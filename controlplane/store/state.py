@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from harmonia.cluster import Cluster, Endpoint, Group, Host, Switch
+
 
 class Member(NamedTuple):
     replica: int
@@ -60,6 +62,22 @@ class GroupState:
 
 
 @dataclass(frozen=True)
+class Machines:
+    """The fields of a `Cluster` that `harmonia apply` can change."""
+
+    groups: tuple[Group, ...]
+    switches: tuple[Switch, ...]
+    clients: tuple[Host, ...]
+    other_controllers: tuple[Endpoint, ...]
+
+    @classmethod
+    def of(cls, cluster: Cluster) -> "Machines":
+        return cls(cluster.groups, cluster.switches, cluster.clients, cluster.other_controllers)
+
+
+@dataclass(frozen=True)
 class State:
     owner: int
     groups: tuple[GroupState, ...]
+    machines: Machines | None = None
+    """Those in force. None stands for the present file's."""

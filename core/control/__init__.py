@@ -72,6 +72,16 @@ class ReadReport(NamedTuple):
     """For each read that has arrived, the reads that were taken in the same step."""
 
 
+class CommandReport(NamedTuple):
+    """Counts of Redis commands, of which one request may hold many."""
+
+    reads: int = 0
+    fast_reads: int = 0
+    writes: int = 0
+    faults: int = 0
+    """Those whose rule raised an exception, which became their error reply."""
+
+
 class Registers(NamedTuple):
     """The active switch's, as the last probe found them."""
 
@@ -138,6 +148,7 @@ class Report(NamedTuple):
     normal_view: int = -1
     """In a group that elects: the last view that it has begun."""
     roster: int = 0
+    commands: CommandReport = CommandReport()
 
 
 @message

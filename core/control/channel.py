@@ -1,12 +1,12 @@
 """Datagrams between the controller, the replicas and the command line.
 
-With a secret, those of another key and replays of old ones are dropped: see `control_seal`.
+With a secret, those of another key and replays of old ones are dropped: see `seal`.
 """
 
 import contextlib
 import errno
 import fcntl
-import math
+import logging
 import os
 import secrets
 import socket
@@ -19,11 +19,16 @@ from typing import Final
 from harmonia.cluster import Cluster, Endpoint, endpoint_text
 from harmonia.control.seal import MAX_AGE, MAX_PEERS, Seal
 from harmonia.errors import HarmoniaError, InputError
-from harmonia.messages import Malformed, Message, pack, unpack
+from harmonia.messages import Malformed, Message, OtherRelease, pack, unpack
 
 MAX_DATAGRAM: Final = 65000
 MIN_SECRET: Final = 16
 _BURST: Final = 256
+_OTHER_KEY: Final = (
+    "its reports are signed with another secret; copy the secret_file to its machine"
+)
+
+logger = logging.getLogger(__name__)
 
 
 def lock(path: Path, holder: str) -> int:
@@ -64,7 +69,9 @@ class ControlSocket:
         self._temporary: Path | None = None
         self.forged = 0
         """Datagrams dropped for a wrong key or a stale token."""
-        self._other_keys: dict[Endpoint, float] = {}
+        self._refusals: dict[Endpoint, tuple[str, float]] = {}
+        self._names_release = endpoint in cluster.controllers
+        """A controller answers another release with an empty frame, which names its own."""
         local = isinstance(endpoint or cluster.controller, str)
         self.socket = socket.socket(socket.AF_UNIX if local else socket.AF_INET, socket.SOCK_DGRAM)
         self.socket.setblocking(False)
@@ -96,8 +103,8 @@ class ControlSocket:
         if isinstance(endpoint, str):
             os.chmod(endpoint, 0o600)
 
-    def send(self, message: Message, to: Endpoint) -> None:
-        data = pack(message)
+    def send(self, message: Message | None, to: Endpoint) -> None:
+        data = pack() if message is None else pack(message)
         if self._seal:
             with self._sealing:
                 data = self._seal.close(data, to, _clock())
@@ -118,23 +125,36 @@ class ControlSocket:
                 with self._sealing:
                     data, answer, refused, other_key = self._seal.open(data, sender, _clock())
                 self.forged += refused
-                self._note_key(sender, other_key)
+                if other_key:
+                    self._refuse(sender, _OTHER_KEY)
                 if answer and sender:
                     self._send(answer, sender)
-            with contextlib.suppress(Malformed):
-                for message in unpack(data):
-                    yield message, sender
+                if not data:
+                    continue
+            try:
+                messages = unpack(data)
+            except OtherRelease as error:
+                self._refuse(sender, f"{error}, so its messages are refused")
+                if self._names_release and sender:
+                    self.send(None, sender)
+            except Malformed as error:
+                self._refuse(sender, str(error))
+            else:
+                self._refusals.pop(sender, None)
+                yield from ((message, sender) for message in messages)
 
-    def _note_key(self, sender: Endpoint, is_other: bool) -> None:
-        self._other_keys.pop(sender, None)
-        if is_other:
-            self._other_keys[sender] = _clock()
-            if len(self._other_keys) > MAX_PEERS:
-                del self._other_keys[next(iter(self._other_keys))]
+    def _refuse(self, sender: Endpoint, why: str) -> None:
+        if not self.refusal(sender):
+            logger.info("refusing %s: %s", endpoint_text(sender or "a sender"), why)
+        self._refusals.pop(sender, None)
+        self._refusals[sender] = (why, _clock())
+        if len(self._refusals) > MAX_PEERS:
+            del self._refusals[next(iter(self._refusals))]
 
-    def has_other_key(self, sender: Endpoint) -> bool:
-        """Whether the latest datagram from there, not long ago, was signed with another secret."""
-        return _clock() - self._other_keys.get(sender, -math.inf) < MAX_AGE
+    def refusal(self, sender: Endpoint) -> str:
+        """Why the latest datagram from there, not long ago, was refused. Empty if it was not."""
+        why, when = self._refusals.get(sender, ("", 0.0))
+        return why if _clock() - when < MAX_AGE else ""
 
     def close(self) -> None:
         self.socket.close()

@@ -8,7 +8,7 @@ from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOut
 from harmonia.hosts.client import pipelines, requests
 from harmonia.hosts.client.calls import Reply
 from harmonia.hosts.client.planner import Planner
-from harmonia.hosts.keyspace.keyspace import OUT_OF_MEMORY
+from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY
 from harmonia.lab.applications.bank import Bank
 from harmonia.lab.applications.counter import WatchedCounter
 from harmonia.lab.applications.lock import Lock

@@ -9,7 +9,7 @@ from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOut
 from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import Bulk, Calls, Done, Reply, Request
 from harmonia.hosts.client.pipelines import Batcher
-from harmonia.hosts.keyspace.keyspace import OUT_OF_MEMORY
+from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY
 from harmonia.hosts.store import batch
 from harmonia.lab.checker.history import Event
 from harmonia.lab.pipelined import Call, PipelinedClient

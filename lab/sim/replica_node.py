@@ -92,8 +92,9 @@ class ReplicaNode(Process):
 
     def _observe(self, effects: Effects) -> None:
         replica, standing, parts = self.replica, self.replica.standing, self.replica.parts
-        protocol = replica.protocol
-        if protocol is None:
+        if parts.keyspace.faults:
+            raise Violation(f"a rule raised an exception at {self.name}")
+        if (protocol := replica.protocol) is None:
             return
         if len(standing.lease.voters) == 1 and standing.me in standing.lease.voters:
             self.on_alone()

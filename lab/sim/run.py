@@ -150,6 +150,8 @@ def _play(system: System, kinds: Sequence[str] | None, pipelines: bool, applicat
         _outlive_the_controller(system)
     elif ending < 0.15:
         (_cut_the_power if system.cluster.data_dir else _lose_every_copy)(system)
+    elif ending < 0.2 and system.cluster.data_dir:
+        _lose_one_of_all(system)
 
 
 def _converge(system: System, after: str) -> None:
@@ -217,6 +219,23 @@ def _cut_the_power(system: System) -> None:
     system.world.run(system.cluster.timing.beat)
     _converge(system, "a power cut")
     system.world.marks["back after a power cut"] += 1
+
+
+def _lose_one_of_all(system: System) -> None:
+    """The controller sees all replicas stop. Whichever stays away, the others have the data."""
+    world, lease = system.world, system.cluster.timing.lease
+    absent = world.rng.choice(system.members)
+    world.note("FAULT", f"all replicas stop at once, and {absent.name} for good")
+    for node in system.replicas:
+        node.crash()
+    world.run(2 * lease * world.rng.random())
+    for node in system.replicas:
+        if node is not absent:
+            node.start()
+    world.run(2 * lease)
+    if not world.run_until(lambda: _serves(system), CONVERGENCE_SECONDS):
+        raise Violation(f"stall: whole copies do not serve without {absent.name}: {system.status}")
+    world.marks["back without one replica"] += 1
 
 
 def _lose_every_copy(system: System) -> None:

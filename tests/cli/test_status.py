@@ -55,3 +55,17 @@ def test_reads_that_waited_are_shown_among_the_fast_ones():
     status = report(1977, 500, 1500)
     status["groups"][0]["waited_reads"] = 1200
     assert "1,977 fast (1,200 waited), 23 normal" in render(status)
+
+
+def test_commands_are_counted_beside_packets_and_each_write_once():
+    status = report(1977, 500, 1500)
+    head, tail = status["groups"][0]["replicas"]
+    head |= {"read_commands": 9000, "fast_read_commands": 9000, "write_commands": 400}
+    tail |= {"read_commands": 11000, "fast_read_commands": 10000, "write_commands": 390}
+    tail |= {"failed_commands": 2}
+    assert "  commands   20,000 reads (95% fast), 400 writes\n" in render(status)
+    assert "r2: a fault in Harmonia made 2 commands fail" in render(status)
+
+
+def test_etcds_alarms_are_shown():
+    assert "etcd: ALARM NOSPACE" in render(report(1, 1, 1) | {"etcd_alarms": ["NOSPACE"]})
