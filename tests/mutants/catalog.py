@@ -75,6 +75,20 @@ LEASES = [
 
 SHARED_RULES = [
     Mutant(
+        "a read overtakes the deferred writes",
+        "hosts/replica/worker.py",
+        "        self.release()\n        self._jobs.append(job)",
+        "        self._jobs.append(job)",
+    ),
+    Mutant(
+        "the guard ignores the keys of a wide read",
+        GUARD,
+        "pending.keys() & ids",
+        "()",
+        "hosts/replica/test_guard.py::test_a_wide_read_is_held_for_its_own_keys_only",
+        only=("chain", "pb", "nopaxos"),
+    ),
+    Mutant(
         "the guard lets a lagging replica read within an epoch",
         GUARD,
         "if stamp > applied:",
@@ -278,8 +292,8 @@ STORES = [
     Mutant(
         "a replica's own memory decides whether it is full",
         STATE,
-        "self.keyspace.full = directive.full",
-        "self.keyspace.full = self._memory.over",
+        "self.keyspace.set_full(directive.full)",
+        "self.keyspace.set_full(self._memory.over)",
     ),
     Mutant(
         "a snapshot leaves out the client table",
@@ -290,8 +304,8 @@ STORES = [
     Mutant(
         "a digest takes in writes after its index",
         STATE,
-        "self.verification if verifying else None",
-        "None",
+        "self.keyspace.observe(verifying)",
+        "self.keyspace.observe(None)",
     ),
 ]
 

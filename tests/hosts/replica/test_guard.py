@@ -80,3 +80,14 @@ def test_a_wide_write_guards_its_keys_and_hides_no_later_write(ids, other, looks
     assert (judge(guard, packet(A, 1)), judge(guard, packet(B, 0))) == (Path.AHEAD, Path.FAST)
     guard.committed(2)
     assert guard.pending == {}
+
+
+@pytest.mark.parametrize(
+    ("ids", "verdict"), [({A, B}, Path.AHEAD), ({B}, Path.FAST), (None, Path.AHEAD)], ids=str
+)
+def test_a_wide_read_is_held_for_its_own_keys_only(ids, verdict):
+    write, read = packet(A, 1), encode(form=Form.WIDE, epoch=1, lap=1, seq=0)
+    guard = Guard(write[STAMP], lambda request: ids)
+    guard.applied_ahead(1, [write])
+    assert judge(guard, read) is verdict
+    assert bool(guard.doubts([read])) == (verdict is Path.AHEAD)
