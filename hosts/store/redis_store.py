@@ -143,7 +143,8 @@ class RedisStore:
         return Page(int(following), keys)
 
     def digest(self, keys: Sequence[bytes], database: int = 0) -> Job[Sequence[bytes | None]]:
-        digests = yield from self._call(b"DEBUG", b"DIGEST-VALUE", *keys, database=database)
+        command = b"DEBUG", b"DIGEST-VALUE", *keys
+        digests = yield from self._call(*command, database=database, brief=False)
         return [None if digest == _MISSING else digest for digest in digests]
 
     def spool(self) -> BinaryIO:

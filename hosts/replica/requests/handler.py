@@ -155,7 +155,7 @@ class RequestHandler:
         """Whether it is a write for which an edited P4 program has made only one key dirty."""
         return wide[OP] == _WRITE and wide[PATH] != Path.WIDE and wide[MODE] & _TRACKED != 0
 
-    def touched(self, wide: bytes) -> set[int] | None:
+    def touched(self, wide: bytes) -> Collection[int] | None:
         return self.parser.touched(wide)
 
     def is_own(self, write: bytes) -> bool:

@@ -30,6 +30,6 @@ def test_its_replies_are_those_of_redis(store):
 def test_its_table_judges_as_that_of_redis_does(store):
     for form in (*FROM_CLIENTS, "APPEND {k} v", "PEXPIRE {k} {n}"):
         arguments = words(fill(random.Random(0), form))
-        for question in ("plan", "judge", "grows"):
+        for question in ("parse", "judge", "grows"):
             ours, real = (getattr(table, question)(arguments) for table in (TABLE, store.table))
             assert ours == real, (question, form)

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from harmonia.hosts.keyspace.keyspace import OUT_OF_MEMORY
+from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY
 from harmonia.hosts.replica.directive import Directive
 from harmonia.hosts.replica.parts import Parts
 from harmonia.hosts.store import resp
