@@ -1,4 +1,4 @@
-"""Bounded memory, and replicas that stay alike, from a Redis client, in every protocol."""
+"""Bounded memory, and replicas that stay alike, from a Redis client."""
 
 import os
 from pathlib import Path
@@ -13,6 +13,8 @@ from tests.conftest import harmonia, wait_until
 from tests.hosts.gateway.talk import Line
 from tests.live.load import group, settle
 from tests.live.real_use import MIB, REPLICAS, follower, undisturbed
+
+pytestmark = pytest.mark.in_turn("chain", "vr")
 
 OK = b"+OK\r\n"
 OOM = b"-OOM command not allowed when used memory > 'maxmemory'.\r\n"
@@ -94,9 +96,8 @@ def test_verify_names_the_replica_that_differs(bed, line):
     assert "the data DIFFERS on r3 (" in done.stdout
 
 
+@pytest.mark.in_turn("chain")
 def test_whatever_the_group_accepts_it_can_copy(start_testbed, protocol, full_size):
-    if not full_size and protocol != "chain":
-        pytest.skip("the protocols share the copying; --full-size tries each")
     count = 2200 if full_size else 150
     settings = {"protocol": protocol, "spares": 0, "max_memory": "4gb"}
     with start_testbed(settings, redis_port=0) as bed, Line(bed.redis_port) as line:

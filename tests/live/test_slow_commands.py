@@ -1,4 +1,4 @@
-"""Busy is not dead: slow commands and large replies, from a Redis client, in every protocol."""
+"""Busy is not dead: slow commands and large replies, from a Redis client."""
 
 import contextlib
 import socket
@@ -11,6 +11,8 @@ from tests.conftest import wait_until
 from tests.hosts.gateway.talk import Line, pack
 from tests.live.load import group, settle
 from tests.live.real_use import fill, follower, runs, undisturbed
+
+pytestmark = pytest.mark.in_turn("pb", "nopaxos")
 
 
 @pytest.fixture(scope="module")
