@@ -24,6 +24,7 @@ _UNITS: Final = {
     b"pxat": _Unit(1, False),
 }
 _EX, _PX, _EXAT, _PXAT = _UNITS.values()
+_SET_UNTIL: Final = b"*5\r\n$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n%b\r\n$4\r\nPXAT\r\n$16\r\n%d\r\n"
 
 
 def _deadline(execution: Execution, amount: int, unit: _Unit) -> int | None:
@@ -66,12 +67,12 @@ def _by_option(execution: Execution, arguments: list[bytes]) -> Plan:
     return _with_deadline(execution, command, place + 1, deadline)
 
 
-def usual_set(deadlines: Deadlines, command: TimedSet) -> tuple[bytes, ...]:
-    """What SET's rule makes of it, at a fraction of the cost."""
-    time, key = command.time, command.keys[0]
+def usual_set(deadlines: Deadlines, command: TimedSet) -> bytes:
+    """What SET's rule makes of it, in RESP, at a fraction of the cost."""
+    time, key, value = command.time, command.keys[0], command.value
     deadline = (time if time > deadlines.time else deadlines.time) + command.lifetime
     deadlines.note(command.database, key, deadline)
-    return b"SET", key, command.value, b"PXAT", b"%d" % (deadline + SHIFT)
+    return _SET_UNTIL % (len(key), key, len(value), value, deadline + SHIFT)
 
 
 def _setex(unit: _Unit) -> Rule:

@@ -132,12 +132,11 @@ class Keyspace:
         waiting: list[bytes] = []
         database, brief, wary, watched = 0, True, self._wary, self.watches.versions
         for command in commands:
-            plan: Arguments | Plan
             ordinary = not wary and (not watched or watched.keys().isdisjoint(command.keys))
             if ordinary and command.plain and command.kind is not _SWELL:
-                plan = command.arguments
+                packed = resp.pack(tuple(command.arguments))
             elif ordinary and isinstance(command, TimedSet):
-                plan = expiry.usual_set(self.deadlines, command)
+                packed = expiry.usual_set(self.deadlines, command)
             else:
                 execution = self._execution(command, resp3, True)
                 if not isinstance(plan := self._plan(execution, command), list):
@@ -146,10 +145,11 @@ class Keyspace:
                     replies.append((yield from self._carry_out(execution, command, plan)))
                     waiting, brief, wary = [], True, self._wary
                     continue
+                packed = resp.command(*plan)
             if waiting and command.database != database:
                 replies += yield from self._send(waiting, resp3, database, brief)
                 waiting, brief = [], True
-            waiting.append(resp.pack(tuple(plan)))
+            waiting.append(packed)
             database = command.database
             if command.kind is not _WRITE:
                 brief = False
