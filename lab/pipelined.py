@@ -8,8 +8,9 @@ from typing import Any, Final
 from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOutcome
 from harmonia.hosts.client import requests
 from harmonia.hosts.client.pipelines import Batcher, Pipeline
+from harmonia.hosts.client.steps import step_for
 from harmonia.hosts.keyspace.keyspace import OUT_OF_MEMORY
-from harmonia.hosts.store.commands import Kind
+from harmonia.hosts.store.command import Command, Get, Kind
 from harmonia.lab.checker.history import Event
 
 MAX_DEPTH: Final = 5
@@ -40,9 +41,10 @@ class PipelinedClient:
     def start(self, calls: Iterable[Call]) -> None:
         self._counts = dict.fromkeys(self._counts, 0)
         for function, key, value in calls:
-            kind = Kind.LOOKUP if function == "get" else Kind.WRITE
-            request = requests.command(False, function.upper(), key, *([value] if value else []))
-            self.pipeline.steps.append((request.key, kind, request.payload))
+            words = requests.encode_command([function.upper(), key, *([value] if value else [])])
+            shape, kind = (Get, Kind.LOOKUP) if function == "get" else (Command, Kind.WRITE)
+            # Its keys are all of one group.
+            self.pipeline.steps.append(step_for(shape(words, words[1:2], kind, plain=True), 1))
             self._open.append(Event(next(self._processes), "invoke", function, key, value))
             self._record(self._open[-1])
 

@@ -71,6 +71,10 @@ class Request(NamedTuple):
     payload: bytes
     write: bool
     form: int
+    listed: bytes = b""
+    """Its key list, if its form says that it has one."""
+    on_part: Callable[[bytes], None] | None = None
+    """Gets each packet that answers some commands of a read ahead of the others."""
 
 
 class Reply(NamedTuple):
@@ -95,7 +99,9 @@ Done = Callable[[Reply | HarmoniaError], None]
 class _Call:
     request: Request
     done: Done
+    object_id: int
     group: int
+    bulky: bool
     session: int
     number: int
     started: float
@@ -162,8 +168,10 @@ class Calls:
         if not self._calls:
             self._timers.clear()
         session, number = self._free.pop() if self._free else (self._rng.getrandbits(64), 0)
-        group = group_of(object_id(request.key), self._groups)
-        call = _Call(request, done, group, session, number, now, now + self._timeout)
+        name = object_id(request.key)
+        group = group_of(name, self._groups)
+        bulky = len(request.listed) + len(request.payload) > self._max_payload
+        call = _Call(request, done, name, group, bulky, session, number, now, now + self._timeout)
         self._calls[session] = call
         index, learned = self._indices[group]
         self._prepare(call, index if request.write and now - learned < INDEX_LIFE else 0)
@@ -177,21 +185,20 @@ class Calls:
 
     def _prepare(self, call: _Call, since: int) -> None:
         request = call.request
-        bulky = len(request.payload) > self._max_payload
         call.number += 1
         call.since, call.attempts, call.votes = since, 0, {}
         header = _REQUEST(
             VERSION,
             _OPS[request.write],
-            request.form | _BULK if bulky else request.form,
+            request.form | _BULK if call.bulky else request.form,
             call.group,
-            object_id(request.key),
+            call.object_id,
             call.number,
             call.session,
             since,
             self._groups,
         )
-        call.packet = header if bulky else header + request.payload
+        call.packet = header + request.listed + (b"" if call.bulky else request.payload)
 
     def _send(self, call: _Call, switch: int | None, now: float) -> None:
         if switch is None:
@@ -202,7 +209,7 @@ class Calls:
         call.sent_to, call.fetching, call.held_until = switch, False, -math.inf
         call.uploads.clear()
         request, patience = call.request, self._patience
-        if len(request.payload) > self._max_payload:
+        if call.bulky:
             patience = max(patience, BULKY_RETRY)
         elif not request.write and request.form != _GET:
             patience = max(patience, SLOW_RETRY)
@@ -268,6 +275,9 @@ class Calls:
                     return
                 packet = decided
             self._on_answer(call, switch, packet, now)
+        elif status == Status.PARTIAL:
+            if call.request.on_part is not None:
+                call.request.on_part(packet)
         else:
             self._on_refusal(call, switch, status, replica, packet, now)
 
@@ -326,7 +336,8 @@ class Calls:
         elif status == Status.NEED_BODY:
             if replica not in call.uploads:
                 call.uploads.add(replica)
-                upload = rewrite(call.packet, call.request.payload, op=Op.UPLOAD)
+                form = call.request.form & ~Form.LISTED | _BULK
+                upload = rewrite(call.packet, call.request.payload, op=Op.UPLOAD, form=form)
                 self._go_bulk(call, switch, replica, upload, now)
         elif status in (Status.STANDBY, Status.MOVED):
             if call.sent_to == switch:

@@ -2,6 +2,7 @@
 
 import contextlib
 import random
+import secrets
 import time
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,14 +10,14 @@ from typing import Any, Final, TypeVar
 
 from harmonia.cluster import Cluster
 from harmonia.errors import CommandError, InputError, WatchFailed
-from harmonia.hosts.client import pipelines, procedures, requests
+from harmonia.hosts.client import procedures, requests
 from harmonia.hosts.client.calls import Reply, Request
-from harmonia.hosts.client.pipelines import Step
 from harmonia.hosts.client.planner import Await, Planner
 from harmonia.hosts.client.requests import Argument
+from harmonia.hosts.client.steps import SEED_BITS, Step, replies_in
 from harmonia.hosts.store import resp
+from harmonia.hosts.store.command import DATABASES, Watch
 from harmonia.hosts.store.commands import CommandTable
-from harmonia.hosts.store.context import DATABASES, Watch
 
 POLL_SECONDS: Final = 0.01
 """Between a blocking pop's looks at its keys."""
@@ -25,6 +26,7 @@ _OWN_METHODS: Final = {
     **dict.fromkeys((b"watch", b"unwatch"), "use `watch`, and pass its result to `transaction`"),
     b"select": "give the client a `database`",
 }
+_NOT_SIMPLE: Final = frozenset({*_OWN_METHODS, *procedures.by_name(groups=2)})
 
 _Result = TypeVar("_Result")
 Routine = Generator[Request | float, Reply | None, _Result]
@@ -48,12 +50,13 @@ class Commands:
         """Made when first needed, since it takes Redis's command table."""
 
     def on_key(self, write: bool, *words: Argument) -> Routine[Any]:
-        """A command whose kind its caller names, so a plain one needs no table."""
+        """A command whose kind its caller names, so most need no table."""
         arguments = requests.encode_command(words)
-        if self._planner is None and not self.database:
-            reply = None
-            with contextlib.suppress(CommandError):  # It was not plain, and so has not run.
-                reply = yield from _send(requests.command(write, *arguments))
+        simple = not self.database and arguments[0].lower() not in _NOT_SIMPLE
+        if self._planner is None and simple:
+            reply, now, seed = None, int(time.time() * 1000), secrets.randbits(SEED_BITS)
+            with contextlib.suppress(CommandError):  # It was not so simple, and has not run.
+                reply = yield from _send(requests.command(write, *arguments, time=now, seed=seed))
             if reply is not None:
                 return requests.value(reply)
         planner = yield from self._plan(arguments[1])
@@ -72,9 +75,9 @@ class Commands:
         planner = yield from self._plan(arguments[:2][-1])
         _judged(planner, arguments)
         if (start := procedures.by_name(planner.groups).get(name)) is not None:
-            reply = yield from _follow(start(planner, self.database, arguments))
+            reply = yield from _follow(planner, start(planner, self.database, arguments))
         else:
-            reply = yield from _take(planner.step(self.database, arguments))
+            reply = yield from _take(planner, planner.step(self.database, arguments))
         return requests.parse(reply)
 
     def watch(self, keys: Sequence[Argument]) -> Routine[Watched]:
@@ -82,7 +85,7 @@ class Commands:
         if not names:
             raise InputError("there is no key to watch")
         planner = yield from self._plan(names[0])
-        watches = yield from _follow(planner.watch(self.database, names))
+        watches = yield from _follow(planner, planner.watch(self.database, names))
         return Watched(tuple(requests.parse(watches) if isinstance(watches, bytes) else watches))
 
     def transaction(
@@ -93,7 +96,7 @@ class Commands:
         for arguments in queue:
             _judged(planner, arguments)
         step = planner.transaction(self.database, queue, watched._watches if watched else ())
-        if (replies := requests.parse((yield from _take(step)))) is None:
+        if (replies := requests.parse((yield from _take(planner, step)))) is None:
             raise WatchFailed("a watched key has changed, so the transaction did not run")
         return [CommandError(str(r)) if isinstance(r, resp.Error) else r for r in replies]
 
@@ -110,10 +113,8 @@ class Commands:
 def _judged(planner: Planner, arguments: Sequence[bytes]) -> bool:
     """Whether it writes. A refusal is raised as Redis's errors are."""
     try:
-        if (plain := planner.table.plan(arguments)) is not None:
-            return plain[1].writes
-        planner.table.check_allowed(arguments)
-        return planner.table.judge(arguments).kind.writes
+        planner.table.admit(command := planner.table.parse(arguments))
+        return command.kind.writes
     except InputError as error:
         raise CommandError(f"ERR {error}") from error
 
@@ -124,27 +125,28 @@ def _send(request: Request) -> Routine[Reply]:
     return reply
 
 
-def _take(step: Step) -> Routine[bytes]:
-    reply = yield from _send(pipelines.request_for(step, resp3=False))
-    return pipelines.replies_in(reply.packet, resp3=False)[0]
+def _take(planner: Planner, step: Step) -> Routine[bytes]:
+    reply = yield from _send(planner.packer.alone(step))
+    return replies_in(reply.packet)[0]
 
 
-def _follow(procedure: Generator[Step | Await, bytes, _Result]) -> Routine[_Result]:
+def _follow(
+    planner: Planner, procedure: Generator[Step | Await, bytes, _Result]
+) -> Routine[_Result]:
     try:
         wish = next(procedure)
         while True:
-            wish = procedure.send(
-                (yield from _wait(wish) if isinstance(wish, Await) else _take(wish))
-            )
+            routine = _wait(planner, wish) if isinstance(wish, Await) else _take(planner, wish)
+            wish = procedure.send((yield from routine))
     except StopIteration as end:
         result: _Result = end.value
         return result
 
 
-def _wait(wait: Await) -> Routine[bytes]:
+def _wait(planner: Planner, wait: Await) -> Routine[bytes]:
     while (left := wait.until - time.time()) > 0:
         yield min(left, POLL_SECONDS)
-        for probe in wait.probes:
-            if (yield from _take(probe)) == wait.wanted:
+        for look in wait.looks:
+            if (yield from _take(planner, look)) == wait.wanted:
                 return wait.wanted
     return b""

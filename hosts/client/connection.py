@@ -3,6 +3,7 @@
 import asyncio
 import math
 import socket
+from collections.abc import Callable
 from typing import Final
 
 from harmonia.cluster import Cluster
@@ -20,7 +21,11 @@ _PIECE: Final = 1 << 20
 class Connection:
     """Belongs to the loop that is running when it is made."""
 
-    def __init__(self, cluster: Cluster, calls: Calls) -> None:
+    def __init__(
+        self, cluster: Cluster, calls: Calls, on_news: Callable[[], None] = lambda: None
+    ) -> None:
+        """`on_news` is called after each burst of packets."""
+        self._on_news = on_news
         self._cluster = cluster
         self._calls = calls
         self.loop = asyncio.get_running_loop()
@@ -64,6 +69,7 @@ class Connection:
         now = self.loop.time()
         for packet in packets:
             self._calls.receive(switch, packet, now)
+        self._on_news()
         self.flush()
 
     def _on_timer(self) -> None:

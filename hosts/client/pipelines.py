@@ -3,39 +3,45 @@
 A pipeline has one request out at a time, which is what keeps its order: two reads in flight at once
 could reach different replicas, and show a later write without an earlier one. That request takes
 the pipeline's next commands for as long as they are of one group and can travel together. Commands
-of other pipelines that are ready at the same moment may share it, since no order holds among them.
+of other pipelines may share it, since no order holds among them.
+
+A request costs a replica a step, however few commands it has, and a write costs every replica one.
+So a shared request that has room waits while others like it are out, as in a database's group
+commit. In an idle group nothing waits.
 """
 
 import functools
 import logging
+import math
+import random
+import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Final
 
 from harmonia.cluster import Cluster
 from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOutcome
-from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import Done, Reply, Request
-from harmonia.hosts.store import batch, resp
-from harmonia.hosts.store.batch import ITEM_FRAMING, MAX_COMMANDS
-from harmonia.hosts.store.commands import Kind
-from harmonia.wire import Form, Status, group_of, object_id
-from harmonia.wire.codec import HEADER_SIZE, STATUS
+from harmonia.hosts.client.steps import Packer, Step, replies_in
+from harmonia.hosts.store import request
+from harmonia.hosts.store.batch import ITEM_FRAMING
+from harmonia.hosts.store.command import MAX_COMMANDS, READING, Kind
+from harmonia.wire import MAX_LISTED, Mode, Path
+from harmonia.wire.codec import HEADER_SIZE, MODE, PATH
+from harmonia.wire.key_list import LIST_SIZE
 
 MAX_RIDERS: Final = 4
 """So many lookups between two writes go into the log with them. More are worth a read."""
 CROWD: Final = 8
-"""With so many pipelines in shared requests that are out, fewer may wait for company."""
+"""With so many pipelines in shared reads that are out, fewer wait for company."""
+READ_LINGER: Final = 0.002
+WRITE_LINGER: Final = 0.05
+"""The most seconds that commands wait for company."""
+_APART: Final = 4096
+"""Offers that share nothing, after a switch has shown that it checks no key lists."""
 
-_LOOKUP, _READ, _WRITE, _SWELL = Kind.LOOKUP, Kind.READ, Kind.WRITE, Kind.SWELL
-_WIDE_READ = Kind.WIDE_READ
-_GET: Final = b"*2\r\n$3\r\nGET\r\n"
-_VALUE: Final = Status.VALUE.value
-_RESP3: Final = Form.RESP3.value
-_WIDE: Final = Form.WIDE.value
-
-Step = tuple[bytes, Kind, bytes]
-"""A command's key, its kind, and the command in RESP."""
+_LOOKUP, _WRITE, _SWELL = Kind.LOOKUP, Kind.WRITE, Kind.SWELL
+_FAST: Final = Path.FAST.value
 
 log = logging.getLogger(__name__)
 
@@ -62,78 +68,108 @@ class Pipeline:
         """What to expect of a reply that holds data, so that a request's replies fit a datagram."""
 
 
-class _Batch:
-    __slots__ = ("expected", "lane", "members", "shared", "size", "steps")
+class _Lane:
+    """The shared requests of one group that all write or all read, in one version of RESP."""
 
-    def __init__(self, lane: tuple[int, bool, bool], shared: bool) -> None:
-        self.shared = shared
-        self.lane = lane
-        """Its group, whether it writes, and whether it speaks RESP3."""
+    __slots__ = ("open", "out")
+
+    def __init__(self) -> None:
+        self.open: _Batch | None = None
+        """The one that takes further pipelines."""
+        self.out = 0
+        """The pipelines that await replies."""
+
+
+class _Batch:
+    __slots__ = ("due", "expected", "ids", "lane", "members", "resp3", "size", "steps", "writes")
+
+    def __init__(self, lane: _Lane, writes: bool, resp3: bool) -> None:
+        self.lane, self.writes, self.resp3 = lane, writes, resp3
         self.steps: list[Step] = []
-        self.members: list[tuple[Pipeline, int, bool]] = []
-        """Each with its number of steps, and whether their replies may hold data."""
+        self.ids: set[int] = set()
+        self.members: list[tuple[Pipeline, int, int, bool]] = []
+        """Those not yet answered, each with its part of `steps` and whether it gets data."""
         self.size = self.expected = 0
+        self.due = math.inf
+
+    @property
+    def may_wait(self) -> bool:
+        lane = self.lane
+        crowd = lane.out > 0 if self.writes else len(self.members) < lane.out >= CROWD
+        roomy = len(self.steps) < MAX_COMMANDS and len(self.ids) < MAX_LISTED
+        return crowd and roomy and lane.open is self
 
 
 class Batcher:
     """Call `flush` after a round of offers."""
 
-    def __init__(self, cluster: Cluster, submit: Callable[[Request, Done], None]) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        submit: Callable[[Request, Done], None],
+        packer: Packer | None = None,
+    ) -> None:
         self._submit = submit
-        self._groups = len(cluster.groups)
-        self._room = cluster.datagram - HEADER_SIZE - batch.FRAMING
-        # Under the paper's policy a wide request sends reads to the normal path.
-        self._sharing = cluster.reads == "wait"
+        self._packer = packer or Packer(time.time, random.Random())
+        self._room = cluster.datagram - HEADER_SIZE - LIST_SIZE - request.FRAMING - MAX_COMMANDS
+        self._needs_lists = cluster.reads != "wait"
+        """Under the paper's policy a wide request sends reads to the normal path."""
+        self._apart: float = 0
         self._longest = MAX_COMMANDS
-        self._open: dict[tuple[int, bool, bool], _Batch] = {}
+        self._lanes = [[(_Lane(), _Lane()) for _ in range(2)] for _ in cluster.groups]
+        """By group, by whether they write, and by whether they speak RESP3."""
         self._ready: list[_Batch] = []
-        self._out: Counter[tuple[int, bool, bool]] = Counter()
-        """By lane: the pipelines in shared requests that are out."""
+        self.reads: Counter[int] = Counter()
+        """The commands that reads have answered, by their path."""
 
     def offer(self, pipeline: Pipeline) -> None:
         run = pipeline.steps
-        key, kind, packed = run[0]
-        group = group_of(object_id(key), self._groups) if self._groups > 1 else 0
-        writes = kind is not _LOOKUP and kind is not _READ and kind is not _WIDE_READ
-        size = len(packed) + ITEM_FRAMING
+        first = run[0]
+        kind, ids, size = first.command.kind, first.ids, len(first.packed)
+        writes = kind not in READING
         # A command that may be slow or have a large reply does not hold up other pipelines.
-        plain = kind is _WRITE or kind is _LOOKUP
+        plain = (kind is _WRITE or kind is _LOOKUP) and not first.pinned
         if len(run) > 1:
-            run = run[: self._reach(pipeline, group, writes)]
-            _, kinds, commands = zip(*run, strict=True)
-            size = sum(map(len, commands)) + ITEM_FRAMING * len(run)
-            plain = plain and kinds.count(kind) == len(run)
+            run = run[: self._reach(pipeline, writes)]
+            size = sum([len(step.packed) for step in run])
+            ids = ids and {name for step in run for name in step.ids or ()}
+            plain = plain and all(step.command.kind is kind for step in run)
         count, data = len(run), not (plain and writes)
         expected = count * pipeline.reply_size if data else 0
-        lane, shared = (group, writes, pipeline.resp3), plain and self._sharing
-        into = self._open.get(lane) if shared else None
+        into = None
+        if plain and ids and not self._apart:
+            lane = self._lanes[first.group][writes][pipeline.resp3]
+            into = lane.open
+        else:
+            lane, self._apart = _Lane(), max(self._apart - 1, 0)
         if (
             into is None
             or len(into.steps) + count > MAX_COMMANDS
+            or len(into.ids) + len(ids or ()) > MAX_LISTED
             or into.size + size > self._room
             or into.expected + expected > self._room
         ):
-            self._ready.append(into := _Batch(lane, shared))
-            if shared:
-                self._open[lane] = into
+            lane.open = into = _Batch(lane, writes, pipeline.resp3)
+            self._ready.append(into)
+        start = len(into.steps)
+        into.members.append((pipeline, start, start + count, data))
         into.steps += run
-        into.members.append((pipeline, count, data))
+        into.ids.update(ids or ())
         into.size += size
         into.expected += expected
 
-    def _reach(self, pipeline: Pipeline, group: int, writes: bool) -> int:
+    def _reach(self, pipeline: Pipeline, writes: bool) -> int:
         """How many of its first steps can travel together."""
         room = replies = self._room
-        groups, reply_size, reach = self._groups, pipeline.reply_size, 1
-        for count, (key, kind, packed) in enumerate(pipeline.steps[: self._longest], 1):
-            room -= len(packed) + ITEM_FRAMING
+        group, reply_size, reach = pipeline.steps[0].group, pipeline.reply_size, 1
+        for count, step in enumerate(pipeline.steps[: self._longest], 1):
+            kind = step.command.kind
+            room -= len(step.packed)
             if kind is not _WRITE:
                 replies -= reply_size
-            if room < 0 or replies < 0 or kind >= _WIDE_READ:
+            if room < 0 or replies < 0 or step.ids is None or step.group != group or step.pinned:
                 break
-            if groups > 1 and group_of(object_id(key), groups) != group:
-                break
-            if writes == (kind is not _LOOKUP and kind is not _READ):
+            if writes == (kind not in READING):
                 reach = count
                 if kind is _SWELL:  # The replicas must have time to find that they are full.
                     break
@@ -141,83 +177,90 @@ class Batcher:
                 break
         return reach
 
-    def flush(self, patient: bool = False) -> bool:
-        """Send what was offered, and return whether any is left for another flush.
+    def flush(self, now: float | None = None) -> float:
+        """Send what was offered. Given the time, some may wait: return until when at most.
 
-        A request costs a replica a step, however few commands it has. So if `patient`, one
-        that has room waits while a larger crowd is out, as in a database's group commit.
+        Whatever waits may go sooner, so flush again after each outcome.
         """
-        ready, self._ready = self._ready, []
-        gathering, self._open = self._open, {}
+        ready, self._ready, due = self._ready, [], math.inf
         for each in ready:
-            if each.shared:
-                out, count = self._out[each.lane], len(each.members)
-                if patient and count < out >= CROWD and gathering[each.lane] is each:
+            if now is not None and each.may_wait:
+                each.due = min(each.due, now + (WRITE_LINGER if each.writes else READ_LINGER))
+                if now < each.due:
                     self._ready.append(each)
-                    self._open[each.lane] = each
+                    due = min(due, each.due)
                     continue
-                self._out[each.lane] += count
-            self._submit(_request(each), functools.partial(self._on_outcome, each))
-        return bool(self._ready)
+            if each.lane.open is each:
+                each.lane.open = None
+            each.lane.out += len(each.members)
+            self._submit(self._request(each), functools.partial(self._on_outcome, each))
+        return due
+
+    def _request(self, sent: _Batch) -> Request:
+        if len(sent.steps) == 1:
+            return self._packer.alone(sent.steps[0], sent.resp3)
+        lengths = [end - start for _, start, end, _ in sent.members]
+        packed = self._packer.together(sent.steps, lengths, sent.ids, sent.resp3)
+        if sent.writes:
+            return packed
+        return packed._replace(on_part=functools.partial(self._on_part, sent))
+
+    def _on_part(self, sent: _Batch, packet: bytes) -> None:
+        """The replies to clean commands. The others' follow."""
+        self.reads[_FAST] += self._share_out(sent, replies_in(packet), last=False)
 
     def _on_outcome(self, sent: _Batch, outcome: Reply | HarmoniaError) -> None:
-        if sent.shared:
-            self._out[sent.lane] -= len(sent.members)
         if isinstance(outcome, Reply):
-            self._share_out(sent, replies_in(outcome.packet, sent.lane[2]))
+            packet = outcome.packet
+            answered = self._share_out(sent, replies_in(packet, sent.resp3), last=True)
+            if not sent.writes:
+                self.reads[packet[PATH]] += answered
+                if self._needs_lists and 1 < len(sent.ids) <= MAX_LISTED and _unchecked(packet):
+                    self._apart = max(self._apart, _APART)
         elif isinstance(outcome, CommandError) and len(sent.steps) > 1:
             log.warning("commands will travel alone, since a batch was refused: %s", outcome)
-            self._sharing, self._longest = False, 1
-            self._share_out(sent, [])
+            self._apart, self._longest = math.inf, 1
+            self._share_out(sent, [], last=True)
         else:
-            for pipeline, count, _ in sent.members:
-                errors = [_error_for(kind, outcome) for _, kind, _ in pipeline.steps[:count]]
-                del pipeline.steps[:count]
-                pipeline.on_errors(errors)
+            sent.lane.out -= len(sent.members)
+            for pipeline, start, end, _ in sent.members:
+                del pipeline.steps[: end - start]
+                pipeline.on_errors([_error_for(step, outcome) for step in sent.steps[start:end]])
 
-    def _share_out(self, sent: _Batch, replies: list[bytes]) -> None:
-        end = 0
-        for pipeline, count, data in sent.members:
-            start, end = end, end + count
+    def _share_out(self, sent: _Batch, replies: list[bytes], last: bool) -> int:
+        """A pipeline takes its replies from one packet, up to the first that is missing there."""
+        members, sent.members, answered = sent.members, [], 0
+        for member in members:
+            pipeline, start, end, data = member
             own = replies[start:end]
-            if len(own) < count:  # It goes alone next, with no more than were answered.
-                pipeline.reply_size = self._room // (len(own) or 1)
-            elif data:
-                size = sum(map(len, own)) * 9 // (8 * count) + ITEM_FRAMING
-                fading = min(pipeline.reply_size, self._room) // 2
-                pipeline.reply_size = size if size > fading else fading
+            if last and len(own) < end - start:  # Next it goes alone, with no more than fitted.
+                pipeline.reply_size, data = self._room // (len(own) or 1), False
+            if None in own:
+                del own[own.index(None) :]  # type: ignore[arg-type]
+            if not own and not last:
+                sent.members.append(member)
+                continue
+            if data and own:
+                size = sum(map(len, own)) * 9 // (8 * len(own)) + ITEM_FRAMING
+                if size != pipeline.reply_size:
+                    pipeline.reply_size = max(size, min(pipeline.reply_size, self._room) // 2)
+            answered += len(own)
+            sent.lane.out -= 1
             del pipeline.steps[: len(own)]
             pipeline.on_replies(own)
+        return answered
 
 
 def request_for(step: Step, resp3: bool) -> Request:
-    """For a step that travels alone."""
-    key, kind, packed = step
-    if kind is _LOOKUP and packed[: len(_GET)].upper() == _GET:
-        return requests.get(key)
-    form = _RESP3 if resp3 else 0
-    return Request(key, packed, kind.writes, form | _WIDE if kind >= _WIDE_READ else form)
+    assert step.packer is not None
+    return step.packer.alone(step, resp3)
 
 
-def _request(sent: _Batch) -> Request:
-    _, writes, resp3 = sent.lane
-    if len(sent.steps) == 1:
-        return request_for(sent.steps[0], resp3)
-    key, form = sent.steps[0][0], _RESP3 if resp3 else 0
-    keys, _, commands = zip(*sent.steps, strict=True)
-    wide = keys.count(key) < len(keys)
-    return Request(key, batch.pack(commands), writes, form | _WIDE if wide else form)
+def _unchecked(reply: bytes) -> bool:
+    return reply[PATH] == Path.NORMAL and bool(reply[MODE] & Mode.TRACKED)
 
 
-def replies_in(packet: bytes, resp3: bool) -> list[bytes]:
-    """Redis's own, but for a lone GET, which travels in a shorter form that knows no RESP3."""
-    payload = packet[HEADER_SIZE:]
-    if packet[STATUS] == _VALUE:
-        return [resp.bulk(payload)]
-    return [resp.NULL] if resp3 and payload == resp.NIL else batch.unpack(payload)
-
-
-def _error_for(kind: Kind, error: HarmoniaError) -> HarmoniaError:
-    if kind is _LOOKUP and isinstance(error, UnknownOutcome):
+def _error_for(step: Step, error: HarmoniaError) -> HarmoniaError:
+    if step.command.kind is _LOOKUP and isinstance(error, UnknownOutcome):
         return Unavailable("the read failed: the writes that it travelled with got no answer")
     return error

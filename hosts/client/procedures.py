@@ -1,17 +1,24 @@
-"""The commands that take several steps: blocking pops, and those that ask every group."""
+"""The commands that take several steps: pops, scans, and those that ask every group."""
 
+import hashlib
 import math
 from collections.abc import Callable
 from typing import Final
 
+from harmonia.errors import InputError
 from harmonia.hosts.client.planner import Await, Planner, Procedure
+from harmonia.hosts.client.steps import Step
+from harmonia.hosts.keyspace.order_forms import ALONE, AMONG, TOO_FEW
 from harmonia.hosts.store import resp
-from harmonia.hosts.store.arguments import Arguments, option
+from harmonia.hosts.store.arguments import Arguments, number, option
 from harmonia.hosts.store.key_specs import BLOCKING, awaited_keys
 
 _NOTHING: Final = (resp.NIL, resp.NO_ARRAY, resp.NULL)
 _FOREVER: Final = 1e9
 """Seconds."""
+_SPARES: Final = 8
+"""Candidates for SPOP beyond its count, since other clients may pop some first."""
+_DRAWS: Final = 8
 
 Start = Callable[[Planner, int, Arguments], Procedure]
 """Takes the database and the command."""
@@ -63,6 +70,38 @@ def _text(score: bytes | float) -> bytes:
     return score if isinstance(score, bytes) else repr(score).encode()
 
 
+def _spop(planner: Planner, database: int, arguments: Arguments) -> Procedure:
+    """A draw in the log must sort the set. So from a large one, a read draws candidates first."""
+    name, key, *options = arguments
+    count = number(options[0]) if options else 1
+    wanted = count + count // 8 + _SPARES
+    for _ in range(_DRAWS if count and len(options) < 2 else 0):
+        drawn = resp.parse_reply(
+            (yield planner.step(database, [b"SRANDMEMBER", key, b"%d" % wanted]))
+        )
+        if not isinstance(drawn, list) or len(drawn) < wanted:
+            break
+        planner.rng.shuffle(drawn)
+        try:
+            step = planner.step(database, [name, key, b"%d" % count, AMONG, *drawn])
+        except InputError:  # They do not fit a request.
+            break
+        if (reply := (yield step)) != TOO_FEW:
+            return reply if options or reply.startswith(b"-") else reply.partition(b"\r\n")[2]
+    return (yield planner.step(database, arguments))
+
+
+def _read_only_script(planner: Planner, database: int, arguments: Arguments) -> Procedure:
+    """A read if the group has the script. If not, it goes through the log, which caches it."""
+    planner.step(database, arguments)  # It raises what is wrong, under the command's own name.
+    _, source, *rest = arguments
+    name = hashlib.sha1(source).hexdigest().encode()
+    reply = yield planner.step(database, [b"EVALSHA_RO", name, *rest])
+    if reply.startswith(b"-NOSCRIPT"):
+        reply = (yield planner.transaction(database, [arguments], ())).removeprefix(b"*1\r\n")
+    return reply
+
+
 def _everywhere(combine: Callable[[list[bytes]], bytes]) -> Start:
     def procedure(planner: Planner, database: int, arguments: Arguments) -> Procedure:
         replies = []
@@ -93,13 +132,25 @@ def _agreement(replies: list[bytes]) -> bytes:
     return b"*%d\r\n" % len(flags) + b"".join(flags)
 
 
+def _pinned(step: Step) -> Step:
+    step.pinned = True
+    return step
+
+
+def _scan_key(planner: Planner, database: int, arguments: Arguments) -> Procedure:
+    name, key, cursor, *options = arguments
+    return (yield _pinned(planner.step(database, [name, key, ALONE + cursor, *options])))
+
+
 def _scan(planner: Planner, database: int, arguments: Arguments) -> Procedure:
     """The groups are scanned in turn. The cursor's remainder names one."""
     name, text, *options = arguments
     if not (text.isdigit() and len(text) <= 20):
         return b"-ERR invalid cursor\r\n"
     cursor, group = divmod(int(text), planner.groups)
-    reply = yield planner.step_in(group, database, [name, b"%d" % cursor, *options])
+    reply = yield _pinned(
+        planner.step_in(group, database, [name, ALONE + b"%d" % cursor, *options])
+    )
     if reply.startswith(b"-"):
         return reply
     _, _, following, keys = reply.split(b"\r\n", 3)
@@ -116,11 +167,16 @@ def _random_key(planner: Planner, database: int, arguments: Arguments) -> Proced
     return reply
 
 
-_WITH_ONE_GROUP: Final[dict[bytes, Start]] = dict.fromkeys(BLOCKING, _blocking_pop)
+_WITH_ONE_GROUP: Final[dict[bytes, Start]] = {
+    **dict.fromkeys(BLOCKING, _blocking_pop),
+    **dict.fromkeys((b"sscan", b"hscan", b"zscan"), _scan_key),
+    b"scan": _scan,
+    b"spop": _spop,
+    b"eval_ro": _read_only_script,
+}
 _WITH_SEVERAL: Final[dict[bytes, Start]] = _WITH_ONE_GROUP | {
     b"dbsize": _everywhere(_sum),
     b"keys": _everywhere(_concatenation),
-    b"scan": _scan,
     b"randomkey": _random_key,
     **dict.fromkeys((b"flushdb", b"flushall", b"script"), _everywhere(_agreement)),
 }

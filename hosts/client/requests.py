@@ -7,8 +7,9 @@ from typing import Any
 from harmonia.cluster import Cluster
 from harmonia.errors import CommandError, InputError
 from harmonia.hosts.client.calls import Reply, Request
-from harmonia.hosts.store import resp
+from harmonia.hosts.store import request, resp
 from harmonia.hosts.store.arguments import Arguments
+from harmonia.hosts.store.command import Command, Kind
 from harmonia.wire import Form, Path, Status
 from harmonia.wire.codec import HEADER_SIZE, STATUS, decode
 
@@ -38,14 +39,21 @@ def get(key: Argument) -> Request:
     return Request(name, name, False, Form.KEY.value)
 
 
-def command(write: bool, name: Argument, key: Argument, *rest: Argument) -> Request:
+def command(
+    write: bool, name: Argument, key: Argument, *rest: Argument, time: int = 0, seed: int = 0
+) -> Request:
+    """A command on one key, which needs no command table. A replica refuses it if it is not."""
     arguments = encode_command((name, key, *rest))
-    return Request(arguments[1], resp.command(*arguments), write, 0)
+    return Request(arguments[1], _payload(arguments, time, seed), write, 0)
 
 
 def command_table(key: bytes) -> Request:
     """COMMAND, from the group of this key."""
-    return Request(key, resp.command(b"COMMAND"), False, 0)
+    return Request(key, _payload((b"COMMAND",), 0, 0), False, 0)
+
+
+def _payload(arguments: Arguments, time: int, seed: int) -> bytes:
+    return request.join([request.pack(Command(arguments, (), Kind.READ))], time, seed)
 
 
 def encode_command(words: Sequence[Argument]) -> Arguments:

@@ -1,6 +1,7 @@
 """The gateway's side towards the cluster: pipelines go in, and replies in RESP come out."""
 
 import asyncio
+import math
 import random
 import time
 from collections.abc import Callable
@@ -9,19 +10,16 @@ from typing import Final
 from harmonia.cluster import Cluster
 from harmonia.errors import HarmoniaError, Unavailable
 from harmonia.hosts.client import procedures, requests
-from harmonia.hosts.client.calls import Calls, Done, Reply, Request
+from harmonia.hosts.client.calls import Calls, Reply
 from harmonia.hosts.client.connection import Connection
 from harmonia.hosts.client.pipelines import Batcher, Pipeline
 from harmonia.hosts.client.planner import Planner
 from harmonia.hosts.gateway.lobby import Lobby
 from harmonia.hosts.store.arguments import Arguments
 from harmonia.hosts.store.commands import CommandTable
-from harmonia.wire import group_of, object_id
 
 TIMEOUT: Final = 4.0
 """Of silence. Under redis-py's 5 seconds, after which it would send a write again by itself."""
-LINGER: Final = 0.002
-"""The longest that commands wait for those of other connections."""
 
 OnTable = Callable[[HarmoniaError | None], None]
 
@@ -29,15 +27,18 @@ OnTable = Callable[[HarmoniaError | None], None]
 class Backend:
     def __init__(self, cluster: Cluster) -> None:
         calls = Calls(cluster, TIMEOUT, random.SystemRandom(), patient=True)
-        self._connection = Connection(cluster, calls)
-        self._batcher = Batcher(cluster, self._start)
+        self._connection = Connection(cluster, calls, self._after_outcomes)
+        self._batcher = Batcher(cluster, self._connection.start)
         self._flush_due = False
-        self._linger: asyncio.TimerHandle | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._due = self._timer_due = math.inf
+        """When the commands that wait for company must go, and when the timer will fire."""
+        self.reads = self._batcher.reads
         self._closed = False
         self._cluster = cluster
         self.call_soon = self._connection.loop.call_soon
         self.occupied: set[Lobby] = set()
-        self._lobbies = [Lobby(self.run, self.occupied) for _ in cluster.groups]
+        self.lobbies = [Lobby(self.run, self.occupied) for _ in cluster.groups]
         self.procedures = procedures.by_name(len(cluster.groups))
         self.planner: Planner | None = None
         self._waiting: list[OnTable] = []
@@ -47,34 +48,28 @@ class Backend:
         """Send its first steps, with all else that comes in this turn of the loop."""
         self._batcher.offer(pipeline)
         if not self._flush_due:
-            self._flush_soon()
+            self._flush_due = True
+            self.call_soon(self._flush)
 
-    def lobby_for(self, key: bytes) -> Lobby:
-        return self._lobbies[group_of(object_id(key), len(self._lobbies))]
+    def _after_outcomes(self) -> None:
+        if self._due < math.inf and not self._flush_due:
+            self._flush_due = True
+            self.call_soon(self._flush)
 
-    def _start(self, request: Request, done: Done) -> None:
-        def on_outcome(outcome: Reply | HarmoniaError) -> None:
-            if self._linger is not None and not self._flush_due:
-                self._flush_soon()
-            done(outcome)
-
-        self._connection.start(request, on_outcome)
-
-    def _flush_soon(self) -> None:
-        self._flush_due = True
-        self._connection.loop.call_soon(self._flush, True)
-
-    def _flush(self, patient: bool) -> None:
-        self._flush_due = False
+    def _flush(self, at_least: float = 0.0) -> None:
+        self._flush_due, loop = False, self._connection.loop
         if self._closed:
             return
-        left = self._batcher.flush(patient)
+        self._due = self._batcher.flush(max(loop.time(), at_least))
         self._connection.flush()
-        if self._linger is not None and not (left and patient):
-            self._linger.cancel()
-            self._linger = None
-        if left and self._linger is None:
-            self._linger = self._connection.loop.call_later(LINGER, self._flush, False)
+        if self._due < self._timer_due:
+            if self._timer is not None:
+                self._timer.cancel()
+            self._timer, self._timer_due = loop.call_at(self._due, self._on_timer), self._due
+
+    def _on_timer(self) -> None:
+        due, self._timer_due = self._timer_due, math.inf
+        self._flush(due)
 
     def close(self) -> None:
         self._closed = True

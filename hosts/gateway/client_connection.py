@@ -12,7 +12,7 @@ from harmonia.hosts.client.planner import Planner, Procedure
 from harmonia.hosts.gateway import local, replies, transactions
 from harmonia.hosts.gateway.backend import Backend
 from harmonia.hosts.gateway.driver import Driver
-from harmonia.hosts.gateway.parser import Command, Parser, ProtocolError
+from harmonia.hosts.gateway.parser import Parser, ProtocolError, lone_command
 from harmonia.hosts.gateway.state import State
 from harmonia.hosts.store.arguments import Arguments, check_arity
 from harmonia.hosts.store.key_specs import BLOCKING
@@ -54,7 +54,7 @@ class ClientConnection(asyncio.Protocol):
         self._alone = _alone(frozenset(backend.procedures))
         self._driver: Driver | None = None
         self._parser = Parser()
-        self._parsed: deque[Command] = deque()
+        self._parsed: deque[Arguments] = deque()
         self._pipeline = Pipeline(self._on_replies, self._on_errors)
         """Its steps come before `_parsed`, and those before what the parser still holds."""
         self._held = bytearray()
@@ -85,9 +85,26 @@ class ClientConnection(asyncio.Protocol):
             self._hang_up()
 
     def data_received(self, data: bytes) -> None:
-        if not self._stopped:
+        if not (self._stopped or self._run_at_once(data)):
             self._parser.buffer += data
             self._advance()
+
+    def _run_at_once(self, data: bytes) -> bool:
+        """Most clients send one ordinary command and wait for its reply. That needs no queue."""
+        state, planner = self._state, self._backend.planner
+        if self._running or self.blocked or not (planner and self._parser.between_commands):
+            return False
+        if state.transaction.queue is not None or state.locked:
+            return False
+        if (arguments := lone_command(data)) is None or arguments[0].lower() in self._alone:
+            return False
+        try:
+            self._pipeline.steps.append(planner.step(state.database, arguments))
+        except HarmoniaError:
+            return False
+        self._pipeline.resp3, self._running = state.resp3, True
+        self._backend.run(self._pipeline)
+        return True
 
     def eof_received(self) -> bool:
         self._input_ended = True
@@ -160,11 +177,11 @@ class ClientConnection(asyncio.Protocol):
         """Make steps of the next commands, up to one that the gateway must run in its turn."""
         parsed, steps, database = self._parsed, self._pipeline.steps, self._state.database
         while parsed:
-            arguments, packed = parsed[0]
+            arguments = parsed[0]
             if arguments[0].lower() in self._alone:
                 return
             try:
-                step = planner.step(database, arguments, packed)
+                step = planner.step(database, arguments)
             except HarmoniaError:
                 if steps:
                     return
@@ -175,7 +192,7 @@ class ClientConnection(asyncio.Protocol):
 
     def _run_alone(self) -> None:
         state, planner = self._state, self._backend.planner
-        arguments, packed = self._parsed.popleft()
+        arguments = self._parsed.popleft()
         name = arguments[0].lower()
         queued = state.transaction.queue is not None and name not in transactions.NEVER_QUEUED
         if name in _HTTP:
@@ -191,11 +208,11 @@ class ClientConnection(asyncio.Protocol):
             check_arity(name, 1, arguments)
             self._held += transactions.AT_ONCE[name](state)
         elif planner is None:
-            self._parsed.appendleft((arguments, packed))
+            self._parsed.appendleft(arguments)
             self._running = True
             self._backend.fetch_table(arguments, self._on_table)
         elif queued:
-            self._held += transactions.enqueue(state, planner, arguments, packed)
+            self._held += transactions.enqueue(state, planner, arguments)
         elif name in transactions.PROCEDURES:
             self._drive(arguments, transactions.PROCEDURES[name](state, planner, arguments))
         elif name in BLOCKING and self._input_ended:
@@ -231,7 +248,7 @@ class ClientConnection(asyncio.Protocol):
         if error is None or self._stopped:
             self._on_replies([])
         else:
-            transactions.not_run(self._state, self._parsed.popleft()[0][0].lower())
+            transactions.not_run(self._state, self._parsed.popleft()[0].lower())
             self._on_errors([error])
 
     def _flush(self) -> None:

@@ -63,7 +63,7 @@ class Driver:
             elif self._abandoned:
                 self._finish(b"")
             elif self._guest is None:
-                self._lobby = self._backend.lobby_for(wish.probes[0][0])
+                self._lobby = self._backend.lobbies[wish.looks[0].group]
                 self._guest = self._lobby.enter(wish, self._on_wake)
             else:
                 self._lobby.sleep(self._guest)

@@ -11,16 +11,15 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from harmonia.errors import HarmoniaError
-from harmonia.hosts.client.pipelines import Pipeline, Step
+from harmonia.hosts.client.pipelines import Pipeline
 from harmonia.hosts.client.planner import Await
-from harmonia.hosts.store import context
+from harmonia.hosts.client.steps import Step
+from harmonia.hosts.store.command import Place
 
 POLL_SECONDS: Final = 0.02
 """Between looks, which is how late a push through another gateway or worker can be noticed."""
 _NUDGED_SECONDS: Final = 0.001
 _SECONDS_PER_KEY: Final = 50e-6
-
-_Place = tuple[int, bytes]
 
 
 @dataclass(eq=False)
@@ -36,7 +35,7 @@ class Guest:
 
 @dataclass
 class _Queue:
-    probe: Step
+    look: Step
     guests: dict[Guest, None] = field(default_factory=dict)
 
 
@@ -48,10 +47,10 @@ class Lobby:
         self._run = run
         self._occupied = occupied
         self._loop = asyncio.get_running_loop()
-        self._queues: dict[_Place, _Queue] = {}
+        self._queues: dict[Place, _Queue] = {}
         self.guests = 0
         self._pipeline = Pipeline(self._on_replies, self._on_errors)
-        self._asked: list[_Place] = []
+        self._asked: list[Place] = []
         """Those of the pipeline's steps, last first."""
         self._timer: asyncio.TimerHandle | None = None
         self._nudged = False
@@ -60,8 +59,8 @@ class Lobby:
         guest = Guest(wait, wake)
         self.guests += 1
         self._occupied.add(self)
-        for probe in wait.probes:
-            self._queues.setdefault(_place(probe), _Queue(probe)).guests[guest] = None
+        for look in wait.looks:
+            self._queues.setdefault(_place(look), _Queue(look)).guests[guest] = None
         self.sleep(guest)
         return guest
 
@@ -78,7 +77,7 @@ class Lobby:
             self._occupied.remove(self)
         if guest.timer is not None:
             guest.timer.cancel()
-        for place in map(_place, guest.wait.probes):
+        for place in map(_place, guest.wait.looks):
             del self._queues[place].guests[guest]
             if not self._queues[place].guests:
                 del self._queues[place]
@@ -101,7 +100,7 @@ class Lobby:
     def _look(self) -> None:
         self._timer, self._nudged = None, False
         self._asked = list(reversed(self._queues))
-        self._pipeline.steps = [queue.probe for queue in self._queues.values()]
+        self._pipeline.steps = [queue.look for queue in self._queues.values()]
         if self._asked:
             self._run(self._pipeline)
 
@@ -129,6 +128,5 @@ class Lobby:
         guest.wake(ready)
 
 
-def _place(probe: Step) -> _Place:
-    key, _, packed = probe
-    return context.unpack(packed).database if packed.startswith(context.MARK) else 0, key
+def _place(look: Step) -> Place:
+    return look.command.database, look.key

@@ -17,7 +17,7 @@ from harmonia.hosts.store.arguments import (
     refusal,
     wrong_arity,
 )
-from harmonia.hosts.store.context import DATABASES
+from harmonia.hosts.store.command import DATABASES
 from harmonia.hosts.store.resp import OK
 
 REDIS_VERSION: Final = "7.0.0"

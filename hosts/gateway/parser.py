@@ -4,11 +4,11 @@ hiredis's reader will not do here: it trusts the sizes that it is told, and has 
 """
 
 import re
-from collections.abc import Sequence
 from typing import Final
 
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.store import resp
+from harmonia.hosts.store.arguments import Arguments
 from harmonia.wire import MAX_COMMAND, MAX_VALUE
 
 MAX_INLINE: Final = 64 << 10
@@ -30,9 +30,6 @@ _WORD: Final = re.compile(
 _ESCAPE: Final = re.compile(rb"\\(?:x([0-9a-fA-F]{2})|(.))", re.DOTALL)
 _CONTROLS: Final = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"b": b"\b", b"a": b"\a"}
 
-Command = tuple[Sequence[bytes], bytes]
-"""The arguments, and the same in RESP."""
-
 
 class ProtocolError(HarmoniaError):
     """The stream is not RESP, so the start of the next command cannot be found."""
@@ -48,7 +45,11 @@ class Parser:
         """The end of the last header or argument met, which may be beyond the input so far."""
         self._skipping = False
 
-    def take(self) -> list[Command]:
+    @property
+    def between_commands(self) -> bool:
+        return not (self.buffer or self._skipping)
+
+    def take(self) -> list[Arguments]:
         """The next few commands, or none until one is whole.
 
         One that is over a limit raises InputError as soon as that shows, and the rest is skipped.
@@ -71,18 +72,18 @@ class Parser:
                 break
         return []
 
-    def _glance(self) -> list[Command]:
+    def _glance(self) -> list[Arguments]:
         """Most commands are short and hold no line break. Guess so, and check by packing."""
         head = bytes(self.buffer[:_GLANCE])
         lines = tuple(head.split(b"\r\n", _GLANCE_LINES))
-        commands: list[Command] = []
+        commands: list[Arguments] = []
         line = at = 0
         while (count := _LINES.get(lines[line])) and line + count < len(lines):
             arguments = lines[line + 2 : line + count : 2]
             packed = resp.pack(arguments)
             if not head.startswith(packed, at):
                 break
-            commands.append((arguments, packed))
+            commands.append(arguments)
             line += count
             at += len(packed)
         del self.buffer[:at]
@@ -138,7 +139,7 @@ class Parser:
         self._skipping = True
         return InputError(f"{what} is over the limit of {limit:,} bytes ({limit >> 20} MiB)")
 
-    def _finish(self) -> Command | None:
+    def _finish(self) -> Arguments | None:
         if self._skipping:
             self._skipping = False
             return None
@@ -146,13 +147,13 @@ class Parser:
         del self.buffer[: self._at]
         self._at = 0
         try:
-            return resp.parse_command(packed), packed
+            return resp.parse_command(packed)
         except InputError as error:
             raise ProtocolError("an argument does not end where its length says") from error
 
-    def _inline(self) -> list[Command] | None:
+    def _inline(self) -> list[Arguments] | None:
         """The commands on the next lines, or None until one line is whole."""
-        commands: list[Command] = []
+        commands: list[Arguments] = []
         buffer = self.buffer
         while len(commands) < _MAX_INLINES and not buffer.startswith(b"*"):
             end = buffer.find(b"\n", 0, _GLANCE if commands else MAX_INLINE)
@@ -168,8 +169,17 @@ class Parser:
                 raise
             del buffer[: end + 1]
             if words:
-                commands.append((words, resp.command(*words)))
+                commands.append(words)
         return commands
+
+
+def lone_command(data: bytes) -> Arguments | None:
+    """The arguments, if this is just one command that `Parser` would take at a glance."""
+    if len(data) <= _GLANCE:
+        arguments = tuple(data.split(b"\r\n")[2::2])
+        if arguments and resp.pack(arguments) == data:
+            return arguments
+    return None
 
 
 def _split(line: bytes) -> list[bytes]:

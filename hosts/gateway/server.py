@@ -23,6 +23,7 @@ from harmonia.hosts.gateway.access import Access
 from harmonia.hosts.gateway.backend import Backend
 from harmonia.hosts.gateway.client_connection import ClientConnection
 from harmonia.hosts.gateway.state import Sections, State
+from harmonia.wire import Path
 
 MAX_CLIENTS: Final = 4096
 """Of one worker, as is `MAX_MEMORY`."""
@@ -205,6 +206,7 @@ class Gateway:
                 client.abort()
 
     def _describe(self) -> Sections:
+        reads = self._backend.reads
         return {
             "Server": {
                 "redis_version": local.REDIS_VERSION,
@@ -226,6 +228,9 @@ class Gateway:
                 "harmonia_version": self._version,
                 "workers": self._place.workers,
                 "worker": self._place.worker,
+                "fast_reads": (fast := reads[Path.FAST] + reads[Path.SPREAD]),
+                "waiting_reads": reads[Path.WAIT],
+                "normal_reads": reads.total() - fast - reads[Path.WAIT],
                 "groups": len(self._cluster.groups),
                 "protocols": ",".join(group.protocol for group in self._cluster.groups),
             },

@@ -7,7 +7,7 @@ from harmonia.hosts.gateway import replies
 from harmonia.hosts.gateway.state import State
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import Arguments, check_arity, option, refusal
-from harmonia.hosts.store.context import DATABASES
+from harmonia.hosts.store.command import DATABASES
 from harmonia.hosts.store.policy import ADMINISTRATION
 from harmonia.wire import MAX_VALUE
 

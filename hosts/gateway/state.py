@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from harmonia.hosts.store.arguments import Arguments
-from harmonia.hosts.store.context import Watch
+from harmonia.hosts.store.command import Watch
 
 Sections = dict[str, dict[str, object]]
 

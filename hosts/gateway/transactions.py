@@ -8,8 +8,7 @@ from harmonia.hosts.client.planner import Planner, Procedure
 from harmonia.hosts.gateway.state import State, Transaction
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import Arguments, check_arity
-from harmonia.hosts.store.context import DATABASES
-from harmonia.hosts.store.routing import MAX_QUEUED
+from harmonia.hosts.store.command import DATABASES, MAX_QUEUED
 from harmonia.wire import MAX_COMMAND
 
 NEVER_QUEUED: Final = frozenset({b"multi", b"exec", b"discard", b"watch", b"reset", b"quit"})
@@ -18,16 +17,15 @@ _WATCH_BYTES: Final = 16
 _DATABASES: Final = {b"%d" % number: number for number in range(DATABASES)}
 
 
-def enqueue(state: State, planner: Planner, arguments: Arguments, packed: bytes) -> bytes:
+def enqueue(state: State, planner: Planner, arguments: Arguments) -> bytes:
     """An error is raised, and `fail` must follow."""
     transaction = state.transaction
     assert transaction.queue is not None
-    planner.table.judge(arguments)
-    planner.table.check_allowed(arguments)
+    planner.table.admit(planner.table.judge(arguments))
     if not transaction.failed:
         if len(transaction.queue) == MAX_QUEUED:
             raise InputError(f"a transaction may have {MAX_QUEUED:,} commands at most")
-        _grow(transaction, len(packed))
+        _grow(transaction, len(resp.command(*arguments)))
         transaction.queue.append(arguments)
     return b"+QUEUED\r\n"
 

@@ -1,119 +1,34 @@
 """The rules for commands whose results depend on the order of a hash table, or on chance.
 
 Each Redis seeds its tables anew. A reply that only a client sees may keep its replica's order, as
-Redis promises none. One that can flow into the data is sorted, and so are those that must agree
-with another request's: cursors, and HKEYS with HVALS. The sorting is done in Redis, by order.lua,
-so that a large collection keeps no agent from its beats.
+Redis promises none. One that can flow into the data is sorted, and so are HKEYS and HVALS, which
+must agree with each other.
 """
 
-import json
-import re
-from importlib import resources
 from typing import Final
 
-from harmonia.hosts.keyspace.execution import Execution, Plan, Rule, integer
-from harmonia.hosts.store import resp
-from harmonia.hosts.store.arguments import option, refusal
+from harmonia.hosts.keyspace import draws, order_v1, scans
+from harmonia.hosts.keyspace.execution import Execution, Plan, Rule
+from harmonia.hosts.keyspace.ordering import ordered, retyped
+from harmonia.hosts.store import grammar, resp
+from harmonia.hosts.store.arguments import refusal
 from harmonia.hosts.store.interface import Job
 from harmonia.hosts.store.key_specs import sort_options
 from harmonia.hosts.store.policy import ENCODING
 
-MAX_PAGES: Final = 16
-MIN_PAGE: Final = 1000
-MAX_PICKS: Final = 100_000
-"""Of a negative count in a script, which repeats members and so is not bounded by the data."""
-_PROGRAM: Final = resources.files(__package__).joinpath("order.lua").read_bytes()
-_CURSOR: Final = re.compile(rb"[0-9]{1,20}")
-_EVERYTHING: Final = b"%d" % (1 << 40)
 
-
-def _ordered(command: list[bytes], width: int = 1, **settings: int) -> list[bytes]:
-    text = json.dumps({"width": width, "sort": True} | settings).encode()
-    return [b"EVAL_RO", _PROGRAM, b"0", text, *command]
-
-
-def _retyped(execution: Execution, reply: bytes, kind: bytes) -> bytes:
-    """An array as the set or map that RESP3 has for it."""
-    if not execution.resp3 or not reply.startswith(b"*"):
-        return reply
-    header, _, items = reply.partition(b"\r\n")
-    return b"%b%d\r\n%b" % (kind, int(header[1:]) // (2 if kind == b"%" else 1), items)
+def _by_version(old: Rule, new: Rule) -> Rule:
+    return lambda execution, arguments: (old if execution.version == 1 else new)(
+        execution, arguments
+    )
 
 
 def _collection(kind: bytes) -> Rule:
     def sort(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
-        reply = yield from execution.read(*_ordered(arguments, 2 if kind == b"%" else 1))
-        return _retyped(execution, reply, kind)
+        reply = yield from execution.read(*ordered(arguments, 2 if kind == b"%" else 1))
+        return retyped(execution, reply, kind)
 
     return lambda execution, arguments: sort(execution, arguments) if execution.exact else arguments
-
-
-def _scan(place: int, width: int) -> Rule:
-    """`place` is that of the cursor."""
-
-    def rule(execution: Execution, arguments: list[bytes]) -> Plan:
-        cursor, options = arguments[place], arguments[place + 1 :]
-        if not _CURSOR.fullmatch(cursor) or int(cursor) >= 1 << 64:
-            return b"-ERR invalid cursor\r\n"
-        if len(options) % 2:
-            return arguments  # Redis refuses it, unless the key is missing.
-        pairs = zip(options[::2], options[1::2], strict=False)
-        counts = [integer(value) or 0 for name, value in pairs if option(name) == b"count"]
-        return _ordered(
-            [*arguments[:place], b"0", *options, b"COUNT", _EVERYTHING],
-            width,
-            sort=execution.exact,
-            count=max([MIN_PAGE, *counts[-1:]]),
-            pages=MAX_PAGES,
-            **{"from": int(cursor)},
-        )
-
-    return rule
-
-
-def _pick(execution: Execution, command: list[bytes], count: int, width: int = 1) -> list[bytes]:
-    return _ordered(command, width, pick=count, seed=execution.draw() % (1 << 31))
-
-
-def _first(execution: Execution, reply: bytes) -> bytes:
-    if reply == b"*0\r\n":
-        return execution.null
-    return reply.removeprefix(b"*1\r\n")
-
-
-def _spop(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
-    key, count = arguments[1], integer(arguments[2]) if len(arguments) == 3 else 1
-    if count is None or count <= 0 or len(arguments) > 3:
-        return (yield from execution.write(*arguments))
-    reply = yield from execution.read(*_pick(execution, [b"SMEMBERS", key], count))
-    if reply.startswith(b"*") and (members := resp.parse_reply(reply)):
-        yield from execution.write(b"SREM", key, *members)
-    return _retyped(execution, reply, b"~") if len(arguments) == 3 else _first(execution, reply)
-
-
-def _random(names: tuple[bytes, ...], pairs: tuple[bytes, ...]) -> Rule:
-    """With the commands that list a collection, without and with its values, less their key."""
-
-    def pick(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
-        name, key, *options = arguments
-        listing = pairs if len(options) > 1 else names
-        command = [listing[0], key, *listing[1:]]
-        if not options:
-            return _first(execution, (yield from execution.read(*_pick(execution, command, 1))))
-        count = integer(options[0])
-        trial = yield from execution.read(name, key, b"0" * (count is not None), *options[1:])
-        if count is None or trial.startswith(b"-"):
-            return trial
-        if count < -MAX_PICKS:
-            return resp.error(refusal(name, f"a script may draw {MAX_PICKS:,} members at most"))
-        return (yield from execution.read(*_pick(execution, command, count, len(options))))
-
-    return lambda execution, arguments: pick(execution, arguments) if execution.exact else arguments
-
-
-def _random_key(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
-    command = _pick(execution, [b"KEYS", b"*"], 1) if execution.exact else arguments
-    return _first(execution, (yield from execution.read(*command)))
 
 
 def _by_name(place: int, writes: bool, optional: bool = False) -> Rule:
@@ -130,7 +45,7 @@ def _by_name(place: int, writes: bool, optional: bool = False) -> Rule:
         return (yield from (execution.write if writes else execution.read)(*arguments))
 
     def rule(execution: Execution, arguments: list[bytes]) -> Plan:
-        by_name = not optional or b"bylex" in map(option, arguments[place + 3 :])
+        by_name = not optional or any(each.name == b"bylex" for each in grammar.options(arguments))
         return (
             checked(execution, arguments) if by_name and (writes or execution.exact) else arguments
         )
@@ -148,7 +63,7 @@ def _sort(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
     if stores:
         return (yield from execution.write(*arguments))
     if execution.exact:
-        return (yield from execution.read(*_ordered([b"SORT_RO", *arguments[1:]], sort=False)))
+        return (yield from execution.read(*ordered([b"SORT_RO", *arguments[1:]], sort=False)))
     return (yield from execution.read(*arguments))
 
 
@@ -157,20 +72,15 @@ def _memory_usage(execution: Execution, arguments: list[bytes]) -> Plan:
 
 
 RULES: Final[dict[bytes, Rule]] = {
-    b"hkeys": lambda _, arguments: _ordered(arguments),
-    b"hvals": lambda _, arguments: _ordered([b"HGETALL", arguments[1]], 2, values_only=True),
+    b"hkeys": lambda _, arguments: ordered(arguments),
+    b"hvals": lambda _, arguments: ordered([b"HGETALL", arguments[1]], 2, values_only=True),
     b"hgetall": _collection(b"%"),
     b"keys": _collection(b"*"),
     **dict.fromkeys((b"smembers", b"sinter", b"sunion", b"sdiff"), _collection(b"~")),
-    b"scan": _scan(1, 1),
-    b"sscan": _scan(2, 1),
-    b"hscan": _scan(2, 2),
-    b"zscan": _scan(2, 2),
-    b"spop": _spop,
-    b"srandmember": _random((b"SMEMBERS",), (b"SMEMBERS",)),
-    b"hrandfield": _random((b"HKEYS",), (b"HGETALL",)),
-    b"zrandmember": _random((b"ZRANGE", b"0", b"-1"), (b"ZRANGE", b"0", b"-1", b"WITHSCORES")),
-    b"randomkey": _random_key,
+    **{
+        name: _by_version(order_v1.RULES[name], rule)
+        for name, rule in (draws.RULES | scans.RULES).items()
+    },
     **dict.fromkeys((b"zrangebylex", b"zrevrangebylex", b"zlexcount"), _by_name(1, False)),
     b"zrange": _by_name(1, False, optional=True),
     b"zremrangebylex": _by_name(1, True),

@@ -1,11 +1,11 @@
 """The simulator finds the harm when a pipeline loses its order, or runs twice."""
 
+import math
+
 import pytest
 
-from harmonia.hosts.client import pipelines
-from harmonia.hosts.client.calls import Calls, Reply, Request
-from harmonia.hosts.store import batch
-from harmonia.hosts.store.commands import Kind
+from harmonia.hosts.client import pipelines, steps
+from harmonia.hosts.client.calls import Calls, Reply
 from harmonia.lab.sim.run import simulate
 
 pytestmark = pytest.mark.slow
@@ -17,18 +17,20 @@ def commands_go_out_side_by_side(patch):
 
         def gather(place, outcome):
             if isinstance(outcome, Reply):
-                (replies[place],) = pipelines.replies_in(outcome.packet, False)
+                (replies[place],) = steps.replies_in(outcome.packet, False)
             if len(replies) == len(sent.steps):
-                batcher._share_out(sent, [replies[place] for place in sorted(replies)])
+                batcher._share_out(sent, [replies[place] for place in sorted(replies)], True)
 
-        for place, (key, kind, packed) in enumerate(sent.steps):
-            request = Request(key, packed, kind is Kind.WRITE, 0)
+        for place, step in enumerate(sent.steps):
+            request = batcher._packer.alone(step)
             batcher._submit(request, lambda outcome, place=place: gather(place, outcome))
 
-    def flush(batcher, patient=False):
-        ready, batcher._ready, batcher._open = batcher._ready, [], {}
+    def flush(batcher, now=None):
+        ready, batcher._ready = batcher._ready, []
         for sent in ready:
+            sent.lane.open = None
             scatter(batcher, sent)
+        return math.inf
 
     patch.setattr(pipelines.Batcher, "flush", flush)
 
@@ -37,7 +39,7 @@ def a_retried_batch_is_a_new_request(patch):
     send = Calls._send
 
     def renumbering(calls, call, switch, now):
-        if call.attempts and call.request.payload.startswith(batch.MARK):
+        if call.attempts and call.request.listed:
             calls._prepare(call, call.since)
         send(calls, call, switch, now)
 

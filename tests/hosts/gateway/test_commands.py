@@ -73,7 +73,8 @@ def test_refusals_say_why(table, reason):
     ],
 )
 def test_key_and_direction(table, command, writes):
-    keys, kind, _ = table.judge(words(command))
+    judged = table.judge(words(command))
+    keys, kind = judged.keys, judged.kind
     assert (set(keys), kind.writes) == ({b"k"}, writes)
 
 

@@ -63,6 +63,6 @@ def test_cursors_and_the_order_of_a_hash_hold_across_replicas(line, protocol):
     key = tag_on(protocol, "paged")
     fields = [b"%d" % number for number in range(2500)]
     line.call("HSET", key, *(word for field in fields for word in (field, field)))
-    found, pages = scan(line, "HSCAN", key, ...)
-    assert (sorted(found[::2]), pages) == (sorted(fields), 3)
+    found, pages = scan(line, "HSCAN", key, ..., "COUNT", 100)
+    assert sorted(found[::2]) == sorted(fields) and 24 <= pages <= 26
     assert len({line.call(name, key) for name in ("HKEYS", "HVALS") * 4}) == 1

@@ -3,8 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harmonia.errors import InputError
-from harmonia.hosts.gateway.parser import MAX_INLINE, Parser, ProtocolError
-from harmonia.hosts.store import resp
+from harmonia.hosts.gateway.parser import MAX_INLINE, Parser, ProtocolError, lone_command
 from harmonia.wire import MAX_COMMAND
 from tests.hosts.gateway.talk import MIB, pack
 
@@ -38,8 +37,7 @@ def parse(stream, step):
             try:
                 if not (commands := parser.take()):
                     break
-                assert all(packed == resp.command(*arguments) for arguments, packed in commands)
-                found += [list(arguments) for arguments, _ in commands]
+                found += map(list, commands)
             except InputError as error:
                 found.append(str(error))
             except ProtocolError as error:
@@ -51,6 +49,15 @@ def parse(stream, step):
 @given(st.lists(st.lists(NOISE, min_size=1, max_size=12), max_size=4), st.integers(1, 2000))
 def test_commands_come_out_whole_however_the_stream_is_cut(commands, step):
     assert parse(b"".join(map(pack, commands)), step)[0] == commands
+
+
+@SEEDED
+@given(st.lists(NOISE, min_size=1, max_size=3), NOISE, st.integers(0, 3))
+def test_a_lone_command_is_what_the_parser_finds(command, noise, cut):
+    assert lone_command(pack(["GET", "k"])) == (b"GET", b"k")
+    for data in (pack(command), pack(command) + noise, pack(command)[: -cut or None], noise):
+        if (arguments := lone_command(data)) is not None:
+            assert parse(data, 1)[0] == [list(arguments)] and pack(arguments) == data
 
 
 @SEEDED

@@ -49,11 +49,14 @@ class Pair:
         return [(self.database, *pair) for pair in zip(words(keys), versions, strict=True)]
 
     def take(self, step):
-        _, kind, payload = step
-        if kind.writes:
+        payload = self.payload(step)
+        if step.command.kind.writes:
             return self.log(payload)
         space = self.rng.choice(self.spaces)
         return finish(space.store, space.read(self.parse(payload), self.resp3))[0]
+
+    def payload(self, step):
+        return self.planner.packer.together([step], (), None, False).payload
 
     def parse(self, payload):
         return request.parse(self.planner.table, payload).commands

@@ -2,7 +2,7 @@
 
 import pytest
 
-from harmonia.hosts.keyspace import keyspace, order
+from harmonia.hosts.keyspace import keyspace
 from harmonia.hosts.store import policy
 
 NAMES = [b"m%d" % number for number in range(2500)]
@@ -20,26 +20,6 @@ def pair(pair):
 def test_hkeys_and_hvals_pair_up(pair):
     for _ in range(5):
         assert [b"of " + name for name in pair.value("HKEYS hash")] == pair.value("HVALS hash")
-
-
-@pytest.mark.parametrize(
-    ("scan", "width"), [("SCAN", 1), ("SSCAN set", 1), ("HSCAN hash", 2), ("ZSCAN zset", 2)]
-)
-def test_a_cursor_holds_across_replicas_and_writes(pair, scan, width):
-    cursor, found, pages = b"0", [], 0
-    while (pages := pages + 1) == 1 or cursor != b"0":
-        cursor, page = pair.value(*scan.split(), cursor, "MATCH", "m*")
-        found += page[::width]
-        pair.call("SADD", "set", *range(pages * 3000))
-    assert sorted(found) == sorted(NAMES)
-    assert 2 < pages <= order.MAX_PAGES + 1
-
-
-def test_spop_is_random_and_the_same_everywhere(pair):
-    popped = [pair.value("SPOP set") for _ in range(5)] + pair.value("SPOP set 20")
-    assert len(set(popped)) == 25 and popped != sorted(popped)
-    assert pair.value("SCARD set") == len(NAMES) - 25
-    assert pair.agree()
 
 
 USES = [

@@ -9,7 +9,9 @@ def test_deleted_keys_leave_the_index_and_the_others_still_expire(pair):
     keys = [b"k%d" % number for number in range(3000)]
     kept = keys[::30]
     for space in pair.spaces:
-        sets = [pair.planner.step(0, [b"SET", key, b"1", b"EX", b"99999"])[2] for key in keys]
+        sets = [
+            pair.payload(pair.planner.step(0, [b"SET", k, b"1", b"EX", b"99999"])) for k in keys
+        ]
         writes = [*sets, resp.command(b"DEL", *set(keys) - set(kept))]
         finish(space.store, space.write([pair.parse(each)[0] for each in writes]))
     pruned = pair.spaces[0]
