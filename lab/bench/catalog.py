@@ -31,14 +31,15 @@ EXPERIMENTS: Final = {
     "recovery": "gaps in service after each kind of failure",
     "footprint": "agents' memory and log length",
     "gateway": "the Redis gateway",
-    "redis": "redis-benchmark on Harmonia, one Redis, and Redis with stale replicas",
+    "redis": "stock clients on Harmonia, one Redis, and Redis with stale replicas",
+    "collections": "SPOP and a page of each scan, at 10,000 members and at a million",
     "stall": "other keys' wait behind a slow command, beside plain Redis",
     "disk": "speed, space and restart time with the data on disk",
 }
 """In the report's order."""
 
 RUNNING_ORDER: Final = (
-    *("switch", "replica", "gateway", "redis", "stall", "disk"),
+    *("switch", "replica", "gateway", "redis", "collections", "stall", "disk"),
     *("scalability", "skew", "straggler", "sessions", "ycsb"),
     *("latency", "mixed", "memory", "failover"),
     *("protocols", "generality", "footprint", "recovery"),

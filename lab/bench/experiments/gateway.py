@@ -35,11 +35,12 @@ bench:
 
 
 WORKLOADS: Final = {
-    Workload("GET", 50): 0.5,
-    Workload("SET", 50): 0.4,
+    Workload("GET", 1): 0.6,
+    Workload("SET", 1): 0.3,
+    Workload("GET", 50): 0.8,
+    Workload("SET", 50): 0.5,
     Workload("GET", 50, depth=16): 0.5,
     Workload("SET", 50, depth=16): 0.25,
-    Workload("GET", 1): None,
 }
 """Each with the least share of twemproxy's rate that the gateway should reach."""
 

@@ -1,4 +1,4 @@
-"""Stock redis-benchmark against Harmonia, one Redis, and Redis with asynchronous replicas."""
+"""Stock clients against Harmonia, one Redis, and Redis with asynchronous replicas."""
 
 import contextlib
 import functools
@@ -6,9 +6,11 @@ import os
 import statistics
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Final
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Final, cast
+
+import redis
 
 from harmonia.cluster import MAX_WORKERS
 from harmonia.errors import HarmoniaError
@@ -29,6 +31,8 @@ from harmonia.lab.bench.harness.stock import (
     measure,
     plain_redis,
 )
+from harmonia.lab.bench.load import application
+from harmonia.lab.bench.load.application import Mix
 from harmonia.lab.bench.results import Plot, Point, Result, Target
 from harmonia.lab.bench.stats import ratio, spread
 from harmonia.topologies.cgroups import CpuUse
@@ -36,8 +40,23 @@ from harmonia.topologies.rundir import RunDir
 
 ALONE: Final = "one Redis"
 STALE: Final = "Redis with stale replicas"
-GOALS: Final = {Workload("GET", 500): 5.5, Workload("GET", 50): 3.0, Workload("SET", 50): None}
+OFF: Final = "Harmonia off"
+
+Load = Mix | Workload
+"""An application's, or redis-benchmark's."""
+USUAL: Final = Mix(500, 0.05)
+GOALS: Final[dict[Load, float | None]] = {
+    Mix(500): 7.5,
+    USUAL: 4.0,
+    Mix(500, 0.05, zipf=0.99): 3.5,
+    Mix(50, 0.05): 1.0,
+    Workload("GET", 500): 5.5,
+    Workload("GET", 50): 3.0,
+    Workload("SET", 50): None,
+}
 """Harmonia over one Redis."""
+MOST_WAITING: Final = 10.0
+"""Per cent of the reads, under the usual load."""
 
 _GATEWAY: Final = "gateway"
 
@@ -55,35 +74,40 @@ class Sample:
     ops_per_s: float
     usage: Usage
     gateway_cpu: float
+    waited: float | None
+    """The share of reads that did not take the fast path."""
 
 
 def run(bench: Bench) -> Result:
-    rounds, quota = bench.size(5, 1), bench.quota_for(REPLICAS)
+    rounds, quota = bench.size(3, 1), bench.quota_for(REPLICAS)
     # The nodes and redis-benchmark need the other half of the machine.
     workers = min(max(len(os.sched_getaffinity(0)) // 2, 1), MAX_WORKERS)
-    bench.plan(len(GOALS) * 3 * rounds)
-    points: list[Point] = []
+    mixes = [load for load in GOALS if isinstance(load, Mix)]
+    bench.plan(len(GOALS) * (2 * rounds + 1) + len(mixes))
+    runs: defaultdict[tuple[Load, str], list[Sample]] = defaultdict(list)
     with contextlib.ExitStack() as stack:
         settings = {"replicas": REPLICAS, "spares": 0}
         bed = stack.enter_context(bench.testbed(settings, redis_port=0, gateway_workers=workers))
         rig = Rig(bed, bench.load, bench.warnings)
-        systems = [_harmonia(rig, quota, bench.period)]
-        for name, size in ((ALONE, 1), (STALE, REPLICAS)):
-            systems.append(_throttled(rig, name, _replicated(stack, size)))
-        for workload in GOALS:
-            runs: defaultdict[str, list[Sample]] = defaultdict(list)
-            for system in alternating(systems, rounds):
-                runs[system.name].append(_measure(bench, rig, system, workload))
-                bench.step()
-            points += [_point(workload, name, samples, quota) for name, samples in runs.items()]
+        ours = _harmonia(rig, quota, bench.period)
+        alone = _throttled(rig, ALONE, _replicated(stack, 1))
+        stale = _throttled(rig, STALE, _replicated(stack, REPLICAS))
+        for load in GOALS:
+            for system in (*alternating([ours, alone], rounds), stale):
+                runs[load, system.name].append(_measure(bench, rig, system, load))
+        rig.tune(False)
+        for load in mixes:
+            runs[load, OFF].append(_measure(bench, rig, replace(ours, name=OFF), load))
+    points = [_point(*key, runs[key], quota) for load in GOALS for key in runs if key[0] == load]
     return Result(
         "Against plain Redis",
         "The paper compares with replication protocols alone, through its own clients.",
-        f"redis-benchmark with {KEYS:,} keys of {VALUE_BYTES}-byte values. Harmonia has a chain of "
-        f"{REPLICAS} behind the gateway. Replicated Redis has a primary and {REPLICAS - 1} "
-        "asynchronous replicas, and all share the reading connections; its reads can be stale, "
-        "and a failover can lose writes. Every node has the same quota. The gateway, like "
-        "redis-benchmark, counts as part of the client and has none.",
+        f"An application's connections each have one GET or SET out, on {application.KEYS:,} keys "
+        f"of {application.VALUE_BYTES} bytes. A load named by its command is redis-benchmark's, on "
+        f"{KEYS:,} keys of {VALUE_BYTES} bytes. Harmonia has a chain of {REPLICAS} behind the "
+        f"gateway. Replicated Redis has a primary and {REPLICAS - 1} asynchronous replicas, and "
+        "all share the reads; those can be stale, and a failover can lose writes. Every node has "
+        "the same quota. The gateway, like the load, counts as part of the client and has none.",
         points,
         _targets(points),
         [Plot("Throughput", "workload", "ops_per_s", "", "requests/s", ("system",), kind="bar")],
@@ -92,7 +116,8 @@ def run(bench: Bench) -> Result:
 
 
 def _fill(port: int) -> None:
-    measure(port, Workload("SET", 50), 10 * KEYS)
+    measure(port, Workload("SET", 50, depth=16), 10 * KEYS)
+    application.preload(HOST, port)
 
 
 def _harmonia(rig: Rig, quota: float, period: float) -> System:
@@ -128,46 +153,77 @@ def _throttled(rig: Rig, name: str, servers: Sequence[Server]) -> System:
     return System(name, [server.port for server in servers], nodes)
 
 
-def _measure(bench: Bench, rig: Rig, system: System, workload: Workload) -> Sample:
+@contextlib.contextmanager
+def _running(bench: Bench, ports: Sequence[int], load: Load) -> Iterator[Callable[[], float]]:
+    """Entered after the warm-up. The function measures the rate."""
+    seconds = bench.size(1.5, 1.0)
+    if isinstance(load, Mix):
+        with application.running(HOST, ports, load, seconds, bench.seed) as rate:
+            yield rate
+    else:
+        with steady.running(ports if load.command == "GET" else ports[:1], load) as benchmarks:
+            yield lambda: steady.rate(benchmarks, seconds)
+
+
+def _reads(gateway: redis.Redis) -> tuple[int, int]:
+    """Those that waited, and all. They are of one worker, which gets its share of each load."""
+    counts = cast("dict[str, int]", gateway.info("harmonia"))
+    waited = counts["waiting_reads"] + counts["normal_reads"]
+    return waited, waited + counts["fast_reads"]
+
+
+def _measure(bench: Bench, rig: Rig, system: System, workload: Load) -> Sample:
     def totals() -> list[float]:
         return [rig.bed.cpu(_GATEWAY).seconds, *(node().seconds for node in system.nodes)]
 
     rig.settle()
     view = rig.status()["view"]
-    ports = system.ports if workload.command == "GET" else system.ports[:1]
-    with steady.running(ports, workload) as benchmarks:
+    assert rig.bed.redis_port is not None
+    with (
+        redis.Redis(HOST, rig.bed.redis_port) as observer,
+        _running(bench, system.ports, workload) as measured,
+    ):
+        first = _reads(observer)
         before, began, machine = totals(), time.monotonic(), MachineMeter()
-        rate = steady.rate(benchmarks, bench.size(1.5, 1.0))
+        rate = measured()
         after, took = totals(), time.monotonic() - began
         gateway, *nodes = ((new - old) / took for old, new in zip(before, after, strict=True))
         used = {str(number): cpus for number, cpus in enumerate(nodes)}
         usage = Usage(used, 0, 0, machine.idle, machine.stolen)
+        waited, reads = (new - old for old, new in zip(first, _reads(observer), strict=True))
     doubts = usage.doubts(rig.quota or 1) + [Doubt.CPU_STOLEN] * (usage.stolen > MOST_STOLEN)
-    if system.name == OURS and rig.status()["view"] != view:
+    if system.name in (OURS, OFF) and rig.status()["view"] != view:
         doubts.append(Doubt.TERM_CHANGED)
     for doubt in doubts:
         bench.warnings.add(doubt, Run(bench.engine, f"{system.name}: {workload}"))
-    return Sample(rate, usage, gateway)
+    bench.step()
+    return Sample(rate, usage, gateway, ratio(waited, reads) if system.name == OURS else None)
 
 
-def _point(workload: Workload, system: str, samples: Sequence[Sample], quota: float) -> Point:
-    gateway = statistics.fmean(each.gateway_cpu for each in samples) if system == OURS else None
+def _point(workload: Load, system: str, samples: Sequence[Sample], quota: float) -> Point:
+    ours = system in (OURS, OFF)
+    gateway = statistics.fmean(each.gateway_cpu for each in samples) if ours else None
     return (
         {"workload": str(workload), "system": system}
         | spread("ops_per_s", [each.ops_per_s for each in samples])
+        | spread("waiting_share", [each.waited for each in samples])
         | {"runs": len(samples), "gateway_cpu": gateway}
         | columns.limits([each.usage for each in samples], quota)
     )
 
 
 def _targets(points: list[Point]) -> list[Target]:
-    def lead(workload: Workload, rival: str) -> float | None:
+    def lead(workload: Load, rival: str) -> float | None:
         where = {"workload": str(workload)}
         ours, theirs = (columns.figure(points, system=name, **where) for name in (OURS, rival))
         return ratio(ours, theirs)
 
-    return [
-        Target(f"{workload}: {OURS} over {rival}", lead(workload, rival), at_least=least)
-        for workload, goal in GOALS.items()
-        for rival, least in ((ALONE, goal), (STALE, None))
+    leads = [
+        Target(f"{load}: {OURS} over {rival}", lead(load, rival), at_least=least)
+        for load, goal in GOALS.items()
+        for rival, least in ((ALONE, goal), (STALE, None), (OFF, None))
+        if rival != OFF or isinstance(load, Mix)
     ]
+    share = columns.figure(points, "waiting_share", system=OURS, workload=str(USUAL))
+    waiting = None if share is None else 100 * share
+    return [*leads, Target(f"{USUAL}: reads that wait", waiting, at_most=MOST_WAITING, unit="%")]
