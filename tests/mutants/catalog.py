@@ -25,7 +25,7 @@ NOPAXOS = "hosts/protocols/nopaxos.py"
 STATE = "hosts/replica/apply/state.py"
 CONTROLLER = "controlplane/controller.py"
 GROUP = "controlplane/groups/group.py"
-CONFIRMATION = "controlplane/store/confirmation.py"
+CONFIRMATION = "controlplane/groups/confirmation.py"
 MEMBERS = "controlplane/groups/managed.py"
 
 LEASES = [
