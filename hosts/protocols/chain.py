@@ -1,7 +1,7 @@
 """Chain replication (van Renesse and Schneider, 2004).
 
 Writes enter at the head, and each member applies them and passes them on. The tail commits, answers
-and serves the normal reads. Acks only let the others forget, so they travel at the pace of ticks.
+and serves the normal reads. Acks only let the others forget, so under load they are rare.
 """
 
 from harmonia.hosts.protocols.managed import Managed
@@ -32,15 +32,15 @@ class Chain(Managed):
 
     def advance(self) -> None:
         self.pass_on()
-        self.host.apply(self.log.last, answer=self.is_tail)
-        if self.is_tail:
+        self.host.apply(self.log.last, answer=not self.feeds)
+        if not self.feeds:
             self.host.complete(self.log.commit)
         if self.intake is not None:
             self.intake.acknowledge(lazily=True)
 
     def pass_on(self) -> None:
         """Send new entries down the chain, and take the commit point from below."""
-        if self.is_tail:
+        if not self.feeds:
             self.log.commit_to(self.log.last)
         for successor in self.feeds.values():
             self.log.commit_to(successor.done)

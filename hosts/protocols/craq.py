@@ -73,9 +73,10 @@ class Craq(Chain):
     def advance(self) -> None:
         self.pass_on()
         self._track_versions()
+        cleans = self.host.applied < self.log.commit
         self.host.apply(self.log.commit, answer=self.is_tail)
         if self.intake is not None:
-            self.intake.acknowledge()
+            self.intake.acknowledge(lazily=not cleans)
         if self._reads:
             self._serve_or_query()
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from typing import Final, NamedTuple
 
 from harmonia.hosts.protocols.interface import RESEND, Host
@@ -10,7 +11,9 @@ from harmonia.messages import message
 MAX_UNACKED_BYTES: Final = 8 << 20
 _APPEND_COST: Final = 1024
 LAZY_ENTRIES: Final = 256
-"""What waits for a tick is sent earlier once it covers this many entries."""
+"""News that can wait is sent once it covers this many entries."""
+LAZY_SECONDS: Final = RESEND / 2
+"""Or at the first step so long after the last news. So an idle group's does not wait at all."""
 
 
 @message
@@ -44,7 +47,7 @@ class Feed:
         self.have = have
         self.done = 0
         self.sent = host.log.last
-        self._told = host.log.commit
+        self._told, self._told_at = host.log.commit, -math.inf
         self._unacked: deque[tuple[int, int]] = deque()
         """The last index and the cost of each Append."""
         self._unacked_bytes = 0
@@ -52,27 +55,31 @@ class Feed:
         self._rewound = -math.inf
         self._incarnation = host.incarnations[peer]
 
-    @property
-    def idle(self) -> bool:
-        return self.done >= self._host.log.last or not self._host.in_touch(self._peer)
-
-    def push(self) -> None:
-        """Send new entries, and the commit point with them."""
-        log = self._host.log
+    def push(self, made: dict[int, tuple[Append, int]] | None = None) -> None:
+        """Send new entries, and the commit point with them. `push_all` shares what is `made`."""
+        host, log, made = self._host, self._host.log, {} if made is None else made
         while log.base <= self.sent < log.last and self._unacked_bytes < MAX_UNACKED_BYTES:
-            entries = tuple(log.batch(self.sent, log.last))
+            if self.sent not in made:
+                entries = tuple(log.batch(self.sent, log.last))
+                append = Append(self.sent, entries, log.commit, log.base, False)
+                made[self.sent] = append, sum(map(len, entries)) + _APPEND_COST
+            append, size = made[self.sent]
+            self._told, self._told_at = log.commit, host.now
             if self.have == self.sent:
-                self._heard = self._host.now
-            self._send(entries)
-            self.sent += len(entries)
-            size = sum(map(len, entries)) + _APPEND_COST
+                self._heard = self._told_at
+            self.sent += len(append.entries)
             self._unacked.append((self.sent, size))
             self._unacked_bytes += size
+            if self._unacked_bytes > MAX_UNACKED_BYTES // 2:
+                append = append._replace(poll=True)
+            host.send(self._peer, append)
 
-    def tell_commit(self) -> None:
+    def tell_commit(self, lazily: bool = False) -> None:
         """Send the commit point alone, if no entries have carried it."""
-        if self._told < self._host.log.commit and self._unacked_bytes < MAX_UNACKED_BYTES:
-            self._send(())
+        if self._told >= self._host.log.commit or self._unacked_bytes >= MAX_UNACKED_BYTES:
+            return
+        if not lazily or self._host.now - self._told_at >= LAZY_SECONDS:
+            self._send_empty(poll=False)
 
     def tick(self) -> None:
         if (incarnation := self._host.incarnations[self._peer]) != self._incarnation:
@@ -80,7 +87,7 @@ class Feed:
             self._heard = -math.inf
         if self.done < self._host.log.last and self._host.now - self._heard >= RESEND:
             self._heard = self._host.now
-            self._send((), poll=True)
+            self._send_empty(poll=True)
 
     def on_ack(self, ack: Ack) -> None:
         if ack.have > self.have or ack.done > self.done:
@@ -97,11 +104,19 @@ class Feed:
         while self._unacked and self._unacked[0][0] <= self.have:
             self._unacked_bytes -= self._unacked.popleft()[1]
 
-    def _send(self, entries: tuple[bytes, ...], poll: bool = False) -> None:
+    def _send_empty(self, poll: bool) -> None:
         log = self._host.log
-        self._told = log.commit
+        self._told, self._told_at = log.commit, self._host.now
         after = max(self.sent, log.base)
-        self._host.send(self._peer, Append(after, entries, log.commit, log.base, poll))
+        self._host.send(self._peer, Append(after, (), log.commit, log.base, poll))
+
+
+def push_all(feeds: Iterable[Feed], last: int) -> None:
+    """Those that are equally far send one message, which the host then packs only once."""
+    made: dict[int, tuple[Append, int]] = {}
+    for feed in feeds:
+        if feed.sent < last:
+            feed.push(made)
 
 
 class Intake:
@@ -117,7 +132,7 @@ class Intake:
         self._have = host.log.last if have is None else have
         self._commit = 0
         """The sender's. It tells that once, and the word may overtake the entries."""
-        self._acked = (-1, -1)
+        self._acked, self._acked_at = (-1, -1), -math.inf
         self._gap = False
         self._owed = False
         self.sender_base = 0
@@ -126,10 +141,6 @@ class Intake:
     def have(self) -> int:
         """The index up to which the log is known to match the sender's."""
         return max(self._have, self._host.log.commit)
-
-    @property
-    def idle(self) -> bool:
-        return self._acked == (self._host.log.last,) * 2
 
     def on_append(self, append: Append) -> None:
         log = self._host.log
@@ -144,9 +155,13 @@ class Intake:
         log.commit_to(min(self._commit, self.have))
 
     def acknowledge(self, lazily: bool = False) -> None:
-        """Send an Ack if there is news. `lazily`, only if there is much or it is asked for."""
-        state = (self.have, min(self._host.log.commit, self._host.applied))
-        news = max(state[0] - self._acked[0], state[1] - self._acked[1])
-        if self._gap or self._owed or news >= (LAZY_ENTRIES if lazily else 1):
-            self._host.send(self._peer, Ack(*state, self._gap))
-            self._acked, self._gap, self._owed = state, False, False
+        """Send an Ack if there is news. `lazily`, only for much news, or seldom for a commit."""
+        host = self._host
+        state = (self.have, min(host.log.commit, host.applied))
+        done = state[1] - self._acked[1]
+        news = max(state[0] - self._acked[0], done)
+        if lazily and news < LAZY_ENTRIES:
+            news = done > 0 and host.now - self._acked_at >= LAZY_SECONDS
+        if news > 0 or self._gap or self._owed:
+            host.send(self._peer, Ack(*state, self._gap))
+            self._acked, self._acked_at, self._gap, self._owed = state, host.now, False, False

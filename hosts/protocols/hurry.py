@@ -1,6 +1,6 @@
 """Bringing word of a commit to a replica where reads wait for it.
 
-Protocols spread that word at the pace of ticks, which is cheap and is enough for everything else.
+Under load, protocols spread that word with later entries or rare acks, which is enough otherwise.
 """
 
 import math

@@ -139,7 +139,7 @@ class Protocol(ABC):
     @property
     @abstractmethod
     def idle(self) -> bool:
-        """Whether nothing is under way, so that a tick at each beat is enough."""
+        """Whether a tick at each beat, and with the steps that come anyway, is enough."""
 
     @property
     @abstractmethod

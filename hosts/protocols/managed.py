@@ -29,6 +29,10 @@ class Reconcile(NamedTuple):
 
 
 class Managed(Protocol):
+    serving = False
+    """This member has begun the view."""
+    leads = False
+
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         self.members: tuple[int, ...] = ()
@@ -60,23 +64,13 @@ class Managed(Protocol):
         return self.members[0]
 
     @property
-    def serving(self) -> bool:
-        return self._start is not None
-
-    @property
     def ready(self) -> bool:
         return self.serving if self._member else self.host.lag <= CLOSE_ENOUGH
 
     @property
-    def leads(self) -> bool:
-        return self.serving and self.members[0] == self.host.me
-
-    @property
     def idle(self) -> bool:
-        if not self.serving:
-            return not self._wanted
-        feeds = all(feed.idle for feed in self.feeds.values())
-        return feeds and (self.intake is None or self.intake.idle)
+        """In a view that has begun, a tick only repairs losses."""
+        return self.serving or not self._wanted
 
     @property
     def settled(self) -> int:
@@ -114,7 +108,7 @@ class Managed(Protocol):
             host.discard_uncommitted()
         self.view, self._lineage = config.view, config.lineage
         self.members = tuple(index for index, _ in config.members)
-        self.feeds, self.intake = {}, None
+        self.feeds, self.intake, self.serving, self.leads = {}, None, False, False
         self._start, self._lengths, self._announced = None, {}, (-1, -math.inf)
         self._asker, self._hurried = Asker(host), {}
         # A restarted replica is not the member that had its index.
@@ -127,12 +121,12 @@ class Managed(Protocol):
     def on_message(self, peer: int, view: int, message: Message) -> None:
         if view != self.view or not self._member:
             return
-        if isinstance(message, Reconcile):
-            self._on_reconcile(peer, message)
-        elif isinstance(message, Append) and self.intake is not None:
+        if isinstance(message, Append) and self.intake is not None:
             self.intake.on_append(message)
         elif isinstance(message, Ack) and peer in self.feeds:
             self.feeds[peer].on_ack(message)
+        elif isinstance(message, Reconcile):
+            self._on_reconcile(peer, message)
         elif isinstance(message, Hurry):
             self._hurried[peer] = message.upto
         elif isinstance(message, Committed) and self.serving:
@@ -171,7 +165,7 @@ class Managed(Protocol):
             self._tell_members(self._own_length())
 
     def _transition_to_serving(self) -> None:
-        self._start = self.log.last
+        self._start, self.serving, self.leads = self.log.last, True, self.members[0] == self.host.me
         self.log.commit_to(self._start)
         self._tell_members(Reconcile(self._start, agreed=True))
         source, targets = self.links()
@@ -202,8 +196,6 @@ class Managed(Protocol):
     def tick(self) -> None:
         for feed in self.feeds.values():
             feed.tick()
-        if self.intake is not None:
-            self.intake.acknowledge()
 
     def flush(self) -> None:
         if not self._member:

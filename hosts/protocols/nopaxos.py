@@ -9,8 +9,8 @@ with no-ops, and goes no further until a majority has those.
 
 from typing import Final
 
-from harmonia.hosts.protocols.feed import LAZY_ENTRIES, Intake
-from harmonia.hosts.protocols.hurry import Asker, Hurry
+from harmonia.hosts.protocols.feed import LAZY_ENTRIES, Intake, push_all
+from harmonia.hosts.protocols.hurry import Hurry
 from harmonia.hosts.protocols.interface import Host
 from harmonia.hosts.protocols.log import WINDOW
 from harmonia.hosts.protocols.quorum import Quorum, Status
@@ -38,7 +38,6 @@ class NoPaxos(Quorum):
         """The view and index of the leader's last no-op."""
         self._synchronized = 0
         self._sync_due = False
-        self._asker = Asker(host)
 
     @property
     def idle(self) -> bool:
@@ -72,13 +71,11 @@ class NoPaxos(Quorum):
     def on_message(self, peer: int, view: int, message: Message) -> None:
         if isinstance(message, Hurry):
             self._sync_due |= message.upto > self._synchronized
-        else:
-            super().on_message(peer, view, message)
+        super().on_message(peer, view, message)
 
     def hurry(self) -> None:
-        if self.intake is not None:
-            self._asker.ask(self.leader)
-        elif self.leads and self._synchronized <= self.log.commit:
+        super().hurry()
+        if self.leads and self._synchronized <= self.log.commit:
             self._synchronize()
 
     def tick(self) -> None:
@@ -103,13 +100,11 @@ class NoPaxos(Quorum):
         self.host.apply(log.last, answer=True, speculative=True)
         if self._sync_due or log.last - self._synchronized >= LAZY_ENTRIES:
             self._synchronize()
-        for feed in self.feeds.values():
-            feed.tell_commit()
+        self.tell_commit(more_to_come=False)
 
     def _synchronize(self) -> None:
         self._synchronized, self._sync_due = self.log.last, False
-        for feed in self.feeds.values():
-            feed.push()
+        push_all(self.feeds.values(), self.log.last)
 
     def _agree_on_gap(self) -> None:
         log, now = self.log, self.host.now

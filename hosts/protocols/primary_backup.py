@@ -4,6 +4,7 @@ The primary sends each write to all backups in parallel, and they apply it at on
 it the primary applies it too and answers, so the primary's store holds only committed data.
 """
 
+from harmonia.hosts.protocols.feed import push_all
 from harmonia.hosts.protocols.managed import Managed
 
 
@@ -17,6 +18,10 @@ class PrimaryBackup(Managed):
             return super().horizon
         return self.log.commit if self.leads else self.log.last
 
+    @property
+    def idle(self) -> bool:
+        return super().idle and not (self.leads and self.log.commit < self.log.last)
+
     def on_reads(self, reads: list[bytes]) -> None:
         if self.leads:
             self.host.serve(reads)
@@ -26,7 +31,7 @@ class PrimaryBackup(Managed):
     def tick(self) -> None:
         super().tick()
         for backup in self.feeds.values():
-            backup.tell_commit()
+            backup.tell_commit(lazily=True)
 
     def advance(self) -> None:
         log = self.log
@@ -35,7 +40,6 @@ class PrimaryBackup(Managed):
             self.intake.acknowledge()
             return
         log.commit_to(min((backup.have for backup in self.feeds.values()), default=log.last))
-        for backup in self.feeds.values():
-            backup.push()
+        push_all(self.feeds.values(), log.last)
         self.host.apply(log.commit, answer=True)
         self.host.complete(log.commit)

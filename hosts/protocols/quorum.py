@@ -30,6 +30,7 @@ from harmonia.cluster.configurations import (
 )
 from harmonia.control import Config
 from harmonia.hosts.protocols.feed import Ack, Append, Feed, Intake
+from harmonia.hosts.protocols.hurry import Asker, Hurry
 from harmonia.hosts.protocols.interface import RESEND, Host, Protocol
 from harmonia.hosts.protocols.log import differ, fingerprint
 from harmonia.messages import Message, message
@@ -91,10 +92,13 @@ _Answer = TypeVar("_Answer", DoViewChange, RecoveryResponse)
 
 
 class Quorum(Protocol):
+    leads = False
+
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         self.voters: tuple[int, ...] = ()
         """Those of `view`."""
+        self.leader = -1
         self.status = Status.RECOVERING
         self.view = -1
         self.numbering = (0, 0)
@@ -115,6 +119,11 @@ class Quorum(Protocol):
         """It goes on in its view, once the leader has confirmed the log that the disk gave."""
         self._since = host.now
         self._sent = self._suspected = -math.inf
+        self._asker = Asker(host)
+        self._hurried: dict[int, int] = {}
+        """By follower: the index whose commit it wants to hear of."""
+        self._told = 0
+        """The commit point that was last sent alone to all followers."""
         self._suspects: dict[int, float] = {}
         self._offers: dict[int, DoViewChange] = {}
         self._responses: dict[int, RecoveryResponse] = {}
@@ -128,10 +137,6 @@ class Quorum(Protocol):
     @abstractmethod
     def follow(self, intake: Intake) -> None:
         """`flush` at a follower, in normal status."""
-
-    @property
-    def leader(self) -> int:
-        return leader_of(self.view, self.voters)
 
     @property
     def majority(self) -> int:
@@ -172,16 +177,12 @@ class Quorum(Protocol):
         return self.status is not Status.RECOVERING and not self.retired
 
     @property
-    def leads(self) -> bool:
-        return self.status is Status.NORMAL and self.leader == self.host.me
-
-    @property
     def idle(self) -> bool:
         if self.retired:
             return True
         if self.intake is not None:
-            return self.intake.idle and self.ready and self.host.in_touch(self.leader)
-        return self.leads and all(feed.idle for feed in self.feeds.values())
+            return self.ready and self.host.in_touch(self.leader)
+        return self.leads and self._told >= self.log.last
 
     @property
     def settled(self) -> int:
@@ -197,9 +198,26 @@ class Quorum(Protocol):
     def commit_and_complete(self) -> None:
         """At the leader: commit what a majority has, and complete what a majority has applied."""
         feeds, log = [self.feeds[peer] for peer in self.voters if peer in self.feeds], self.log
-        log.commit_to(self.agreed([log.last, *(feed.have for feed in feeds)]))
+        log.commit_to(self.agreed([log.last, *[feed.have for feed in feeds]]))
         done = min(log.commit, self.host.applied)
-        self.host.complete(min(log.commit, self.agreed([done, *(feed.done for feed in feeds)])))
+        self.host.complete(min(log.commit, self.agreed([done, *[feed.done for feed in feeds]])))
+
+    def tell_commit(self, more_to_come: bool) -> None:
+        """At the leader. If more entries are to come, they take it to all who have not asked."""
+        commit = self.log.commit
+        if self._told < commit and not more_to_come:
+            self._told = commit
+            for feed in self.feeds.values():
+                feed.tell_commit()
+        if self._hurried:
+            for peer in [peer for peer, index in self._hurried.items() if index <= commit]:
+                del self._hurried[peer]
+                if peer in self.feeds:
+                    self.feeds[peer].tell_commit()
+
+    def hurry(self) -> None:
+        if self.intake is not None:
+            self._asker.ask(self.leader)
 
     def on_config(self, config: Config) -> None:
         self._unseat = max(self._unseat, config.unseat)
@@ -242,6 +260,8 @@ class Quorum(Protocol):
             self.intake.on_append(message)
         elif isinstance(message, Ack) and peer in self.feeds:
             self.feeds[peer].on_ack(message)
+        elif isinstance(message, Hurry):
+            self._hurried[peer] = message.upto
         elif isinstance(message, Suspect):
             self._on_suspect(peer)
         elif isinstance(message, DoViewChange):
@@ -296,8 +316,9 @@ class Quorum(Protocol):
         assert view > self.view
         self.view, self._since, self._suspected = view, self.host.now, -math.inf
         self.voters = self._configurations[configuration_of(view)]
+        self.leader, self.leads = leader_of(view, self.voters), False
         self.feeds, self.intake, self._pending, self._resuming = {}, None, None, False
-        self._suspects, self._offers = {}, {}
+        self._suspects, self._offers, self._hurried, self._told = {}, {}, {}, 0
         self.host.enter_view(view, self.voters, self.majority)
 
     # View change
@@ -430,6 +451,7 @@ class Quorum(Protocol):
 
     def _transition_to_normal(self) -> None:
         self.status, self._normal_view, self.start = Status.NORMAL, self.view, self.log.last
+        self.leads = self.leader == self.host.me
         self._pending, self._offers, self._responses = None, {}, {}
 
     # Recovery

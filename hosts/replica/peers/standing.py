@@ -105,7 +105,12 @@ class Standing:
         return Envelope(self.me, incarnation, self.generation, self.epoch, self.switch, view)
 
     def send(self, peer: int, message: Message) -> None:
-        self._messages.append(((peer,), self.envelope(), message))
+        """The same message for one peer after another is packed only once."""
+        messages = self._messages
+        if messages and messages[-1][2] is message:
+            messages[-1] = ((*messages[-1][0], peer), messages[-1][1], message)
+        else:
+            messages.append(((peer,), self.envelope(), message))
 
     def take_messages(self) -> list[Outgoing]:
         messages, self._messages = self._messages, []

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from harmonia.hosts.protocols import feed as feeds
-from harmonia.hosts.protocols.feed import LAZY_ENTRIES, Ack, Append, Feed, Intake
+from harmonia.hosts.protocols.feed import LAZY_ENTRIES, LAZY_SECONDS, Ack, Append, Feed, Intake
 from harmonia.hosts.protocols.interface import RESEND
 from harmonia.hosts.protocols.log import Log
 
@@ -130,7 +130,6 @@ def test_a_feed_polls_until_all_is_done(ack, silence, polls):
     feed.tick()
     feed.tick()
     assert host.take() == [append(1, "", poll=True)] * polls
-    assert feed.idle == (ack == (1, 1))
 
 
 def test_a_feed_polls_a_peer_that_has_restarted():
@@ -149,15 +148,34 @@ def test_a_commit_is_told_once():
     assert host.take() == [append(2, "", commit=1)]
 
 
-def test_a_feed_stops_at_its_bound_until_an_ack_comes(monkeypatch):
-    monkeypatch.setattr(feeds, "MAX_UNACKED_BYTES", 1)
+def test_a_lazy_ack_of_a_commit_waits_only_after_another():
+    host = Host()
+    intake, sent = Intake(host, 0), []
+    for index, host.now in enumerate((0, LAZY_SECONDS / 2, LAZY_SECONDS)):
+        intake.on_append(append(index, "a", commit=index + 1))
+        host.applied = host.log.commit
+        intake.acknowledge(lazily=True)
+        sent += host.take()
+    assert sent == [Ack(1, 1, False), Ack(3, 3, False)]
+
+
+def test_a_feed_asks_for_an_ack_before_it_reaches_its_bound(monkeypatch):
+    monkeypatch.setattr(feeds, "MAX_UNACKED_BYTES", 3000)
     host, feed = feed_that_sent("a")
+    host.log.append(entries("b"))
+    feed.push()
+    assert host.take() == [append(1, "b", poll=True)]
+
+
+def test_a_feed_stops_at_its_bound_until_an_ack_comes(monkeypatch):
+    host, feed = feed_that_sent("a")
+    monkeypatch.setattr(feeds, "MAX_UNACKED_BYTES", 1)
     host.log.append(entries("b"))
     feed.push()
     assert host.take() == []
     feed.on_ack(Ack(1, 0, False))
     feed.push()
-    assert host.take() == [append(1, "b")]
+    assert host.take() == [append(1, "b", poll=True)]
 
 
 def test_a_feed_says_which_entries_it_no_longer_has():
@@ -190,4 +208,4 @@ def test_the_log_arrives_over_a_link_that_loses_repeats_and_reorders(seed):
             (feed.on_ack if isinstance(message, Ack) else intake.on_append)(message)
         assert feed.done <= feed.have <= min(intake.have, sender.log.last)
         assert letters(receiver.log) == letters(sender.log)[: intake.have]
-    assert (receiver.applied, feed.idle, intake.idle) == (26, True, True)
+    assert (receiver.applied, feed.done) == (26, 26)
