@@ -2,7 +2,15 @@
 
 from typing import Final
 
-from harmonia.control import Config, DiskReport, LinkReport, ReadReport, Report, StoreReport
+from harmonia.control import (
+    CommandReport,
+    Config,
+    DiskReport,
+    LinkReport,
+    ReadReport,
+    Report,
+    StoreReport,
+)
 from harmonia.hosts.protocols.interface import Protocol
 from harmonia.hosts.replica.parts import Life, Parts
 
@@ -68,6 +76,12 @@ class Reporter:
             store=self._store_report(life),
             disk=disk,
             normal_view=normal,
+            commands=CommandReport(
+                parts.reader.commands,
+                parts.reader.fast_commands,
+                parts.state.commands,
+                parts.keyspace.faults,
+            ),
         )
 
     def _store_report(self, life: Life) -> StoreReport:
