@@ -132,7 +132,7 @@ class Intake:
         self._have = host.log.last if have is None else have
         self._commit = 0
         """The sender's. It tells that once, and the word may overtake the entries."""
-        self._acked, self._acked_at = (-1, -1), -math.inf
+        self._acked, self._done_at = (-1, -1), -math.inf
         self._gap = False
         self._owed = False
         self.sender_base = 0
@@ -161,7 +161,9 @@ class Intake:
         done = state[1] - self._acked[1]
         news = max(state[0] - self._acked[0], done)
         if lazily and news < LAZY_ENTRIES:
-            news = done > 0 and host.now - self._acked_at >= LAZY_SECONDS
+            news = done > 0 and host.now - self._done_at >= LAZY_SECONDS
         if news > 0 or self._gap or self._owed:
             host.send(self._peer, Ack(*state, self._gap))
-            self._acked, self._acked_at, self._gap, self._owed = state, host.now, False, False
+            self._acked, self._gap, self._owed = state, False, False
+            if done > 0:
+                self._done_at = host.now

@@ -95,6 +95,7 @@ def test_a_normal_read_that_reaches_the_head_does_not_see_its_uncommitted_write(
     scene.call("set", "x", "old")
     scene.deafen(middle, Append)
     scene.give_up_on("set", "x", "new", after=0.01)
+    scene.run(scene.timing.beat)
     assert head.store.data == {b"x": b"new"}
     tail.replica.on_packets = lambda *arrival: head.deliver(head.replica.on_packets, *arrival)
     assert isinstance(scene.call("get", "x"), Unavailable)
