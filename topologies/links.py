@@ -5,7 +5,7 @@ import hashlib
 from typing import Final
 
 from harmonia.cluster_file import ClusterFile
-from harmonia.cluster_file.links import Shape, shape_of
+from harmonia.cluster_file.links import BARE_ONE, Shape, shape_of
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.topologies import machine, wiring
 from harmonia.topologies.wiring import End
@@ -47,7 +47,9 @@ def traffic_control(shape: Shape) -> dict[str, object]:
     return options
 
 
-def check_kernel(file: ClusterFile) -> None:
+def check(file: ClusterFile) -> None:
+    if all(shape.loss == 1 for shape in shapes(file).values()):
+        raise InputError(f"links: no cable would carry anything. In `loss`, {BARE_ONE}")
     if any(shape.bandwidth for shape in shapes(file).values()) and not has_qdisc("htb"):
         raise HarmoniaError("links: a bandwidth needs tc, and a kernel with CONFIG_NET_SCH_HTB")
 
@@ -59,4 +61,4 @@ def check_change(old: ClusterFile, new: ClusterFile) -> None:
             raise InputError(
                 f"links: the cable between {near.node} and {far.node} cannot change while it runs"
             )
-    check_kernel(new)
+    check(new)

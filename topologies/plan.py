@@ -59,7 +59,7 @@ def make(
         raise HarmoniaError(obstacle)
     if described.cluster.etcd is not None and machine.which("etcd") is None:
         raise HarmoniaError("etcd is not on PATH; install the package etcd-server")
-    links.check_kernel(described)
+    links.check(described)
     engine, reason = engines.choose(engine)
     folder.create()
     text = cluster_file.dump(described)

@@ -17,7 +17,7 @@ _SETTINGS: Final = {
     "loss": (0, 1, SHARE),
     "bandwidth": (1e5, 1e11, RATE),
 }
-_BARE_ONE: Final = 'a bare 1 drops every frame; write "1%" for one in a hundred'
+BARE_ONE: Final = 'a bare 1 drops every frame; write "1%" for one in a hundred'
 _log = logging.getLogger(__name__)
 
 
@@ -60,8 +60,6 @@ def read_rules(top: Table, cluster: Cluster) -> tuple[Rule, ...]:
     for ends in sorted(cables):
         if (shape := shape_of(rules, ends)).jitter > shape.delay:
             top.fail("links", f"the jitter between {' and '.join(ends)} exceeds its delay")
-    if all(shape_of(rules, ends).loss == 1 for ends in cables):
-        top.fail("links", f"no cable would carry anything. In `loss`, {_BARE_ONE}")
     return rules
 
 
@@ -79,6 +77,6 @@ def _rule(table: Table, cables: list[tuple[str, str]]) -> Rule:
     if len(between) == 2 and between not in cables and between[::-1] not in cables:
         table.fail("between", f"no cable joins {between[0]} and {between[1]}")
     settings = {key: table.number(key, None, *_SETTINGS[key]) for key in _SETTINGS if key in table}
-    if table.data.get("loss") == 1 and between:
-        _log.warning('%s: %sloss: %s, or "100%%"', table.origin, table.place, _BARE_ONE)
+    if table.data.get("loss") == 1:
+        _log.warning('%s: %sloss: %s, or "100%%"', table.origin, table.place, BARE_ONE)
     return Rule(between, tuple(settings.items()))

@@ -19,7 +19,7 @@ from harmonia.hosts.protocols.log import MAX_BYTES
 from harmonia.hosts.replica.effects import Effects
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.standing import Envelope
-from harmonia.messages import Malformed, Message, pack, unpack
+from harmonia.messages import Malformed, pack, unpack
 from harmonia.wire import PEER_PORT, REQUEST_PORT
 
 MAX_FRAME: Final = 2 * MAX_BYTES
@@ -111,14 +111,15 @@ class Peers:
                 if self._knows(peer, switch):
                     self._send_datagram(switch, data, (self._ips[peer][switch], PEER_PORT))
         for peers, envelope, message in effects.messages:
+            frame = pack(envelope, message)
             for peer in peers:
-                self._send_frame(peer, envelope, message)
+                self._send_frame(peer, frame)
 
     def _send_datagram(self, switch: int, data: bytes, address: tuple[str, int]) -> None:
         with contextlib.suppress(OSError):
             self._udp[switch].sendto(data, address)
 
-    def _send_frame(self, peer: int, envelope: Envelope, message: Message) -> None:
+    def _send_frame(self, peer: int, frame: bytes) -> None:
         switch = self._replica.standing.switch
         if not self._knows(peer, switch):
             return
@@ -129,4 +130,4 @@ class Peers:
             address = (self._ips[peer][switch], PEER_PORT)
             stream = Stream.to(self._poller, self._mine[switch], address)
             self._streams[peer] = (switch, stream)
-        stream.send(pack(envelope, message))
+        stream.send(frame)

@@ -5,6 +5,7 @@ import pytest
 from harmonia import cluster_file
 from harmonia.errors import InputError
 from harmonia.hosts.gateway import access
+from harmonia.topologies import links
 
 
 @pytest.fixture
@@ -45,8 +46,10 @@ def test_a_rate_that_may_be_in_bytes_is_refused(read, rate):
 
 
 def test_a_bare_loss_of_1_is_never_silent(read, caplog):
+    released = read("links.loss = 1")  # It still opens, and only a testbed refuses it.
     with pytest.raises(InputError, match='write "1%"'):
-        read("links.loss = 1")
+        links.check(released)
+    caplog.clear()
     assert read('links = {between = "r4", loss = 1}').links[0].settings == (("loss", 1),)
     (warning,) = caplog.messages
     assert 'links.loss: a bare 1 drops every frame; write "1%"' in warning
