@@ -141,11 +141,11 @@ EnteredAll(s, list) ==
          IN  EnteredAll(IF full THEN [s EXCEPT !.wide = s.seq] ELSE Entered(s, key, TRUE),
                         list \ {key})
 
-\* The replica refuses a write that the switch did not take as wide, if its list omits a key.
-StampListedWrite(x, key, list) ==
-    LET s == EnteredAll(Advanced(switch[x]), list)
-        omits == s.wide # s.seq /\ ~(KeysOf(key) \subseteq list)
-    IN  Stamped(x, s, key, omits /\ Flaw # "WriteListOmitsKey")
+\* A listed write to every key. The replica refuses one whose list omits a key, and that is as if a
+\* write to the listed keys were lost.
+StampListedWrite(x, list) ==
+    /\ list = Keys \/ Flaw = "WriteListOmitsKey"
+    /\ Stamped(x, EnteredAll(Advanced(switch[x]), list), AllKeys, FALSE)
 
 \* The completion of any committed write may arrive at any time, any number of times.
 \* It moves the point and touches no slot.
@@ -310,8 +310,9 @@ Next ==
                            \/ \E n \in 1..commit : Complete(x, n)
                            \* The keys are alike.
                            \/ \E key \in {Max(Keys)} \cup WideKeys : StampRead(x, key)
-                           \/ \E key \in Keys \cup WideKeys, list \in Lists :
-                                 StampListedWrite(x, key, list) \/ StampListedRead(x, key, list)
+                           \/ \E list \in Lists :
+                                 \/ StampListedWrite(x, list)
+                                 \/ \E key \in Keys \cup WideKeys : StampListedRead(x, key, list)
                            \/ NewEpoch(x)
     \/ \E q \in Replicas : Enter(q) \/ \E r \in Readers : Grant(q, r) \/ Lapse(q, r)
     \/ \E write \in sent : Accept(write)

@@ -141,7 +141,7 @@ MODELS: Final = dict(
         _broken(_SHORT_LISTS, "ReadListOmitsKey"),
         _broken(_SHORT_LISTS, "ListSharesSlot"),
         _broken(_SHORT_LISTS, "ListIgnoresFull"),
-        _broken(_LISTS, "TakesLeastBound"),
+        _broken(dataclasses.replace(_LISTS, applies="behind"), "TakesLeastBound"),
     ]
 )
 
