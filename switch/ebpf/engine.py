@@ -40,6 +40,7 @@ class EbpfEngine:
 
     def __init__(self, config: bytes, indices: Mapping[int, int]) -> None:
         self.program = load(config)
+        self._row_words = c_source.row_words(self.program)
         self._object = libbpf.Object(compile_bpf(c_source.generate(self.program)), "harmonia_p4")
         self.descriptor = self._object.program
         self._generation = 0
@@ -134,7 +135,7 @@ class EbpfEngine:
 
     def _set_default_row(self, table: Table, row: Row) -> None:
         with self._changing("defaults") as defaults:
-            defaults.set(u32(table.number), _words(row, c_source.row_words(self.program)))
+            defaults.set(u32(table.number), _words(row, self._row_words))
 
     @contextlib.contextmanager
     def _changing(self, name: str) -> Iterator[libbpf.Map]:
