@@ -78,7 +78,7 @@ def _testbed(arguments: argparse.Namespace) -> "Testbed":
     if not RunDir(cluster_file.default_run_dir()).processes("supervisor"):
         given = {"protocol": arguments.protocol, "replicas": arguments.replicas}
         settings = {key: value for key, value in given.items() if value is not None}
-        return testbed.up(settings, file=arguments.file, engine=arguments.switch)
+        return testbed.up(settings, file=arguments.file, engine=arguments.switch, redis_port=0)
     bed = testbed.attach()
     groups = bed.cluster.groups
     sizes = {sum(not replica.spare for replica in group.replicas) for group in groups}

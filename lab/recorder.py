@@ -1,5 +1,6 @@
 """Real clients that load a cluster and record a history for the checker."""
 
+import contextlib
 import itertools
 import random
 import secrets
@@ -14,12 +15,18 @@ from harmonia.hosts import Client
 from harmonia.hosts.client.calls import Done, Reply, Request
 from harmonia.hosts.client.pipelines import Batcher
 from harmonia.lab.checker.history import Event
+from harmonia.lab.connections import Connections
 from harmonia.lab.pipelined import MAX_DEPTH, Call, PipelinedClient
 from harmonia.wire import Form, group_of, object_id
 
 MAX_EVENTS: Final = 2_000_000
 """The clients stop there."""
 KEYS_PER_GROUP: Final = 6
+_GATEWAY_KEYS: Final = 24
+"""With those, and more that no other client uses, so that a key list has clean and dirty keys."""
+_CONNECTIONS: Final = 10
+_CONNECTIONS_WRITE: Final = (0.0, 0.4)
+"""The share of writes, in each of a group's two sets of connections."""
 _WIDE_SHARE: Final = 0.1
 _COUNTERS: Final = KEYS_PER_GROUP // 3
 _STRING_WRITES: Final = ("set", "set", "set", "append", "append", "del")
@@ -54,12 +61,14 @@ class Recorder:
         pause: float = 0.005,
         timeout: float = 1.0,
         pipelines: bool = False,
+        gateway: int | None = None,
     ) -> None:
         """`clients` serve each group, and each waits about `pause` seconds between requests.
 
         With `pipelines`, each group also has two pipelining clients, as if behind one gateway.
+        With the port of a `gateway` on this machine, it has twenty plain Redis connections.
         """
-        self._pipelines = pipelines
+        self._pipelines, self._gateway = pipelines, gateway
         self.events: list[Event] = []
         """In real-time order."""
         self.errors: list[str] = []
@@ -68,7 +77,8 @@ class Recorder:
         self._seed, self._clients, self._pause, self._timeout = seed, clients, pause, timeout
         groups = range(len(cluster.groups))
         prefix = f"history:{secrets.token_hex(4)}"
-        self.keys = [list(itertools.islice(self._keys(prefix, g), KEYS_PER_GROUP)) for g in groups]
+        count = _GATEWAY_KEYS if gateway else KEYS_PER_GROUP
+        self.keys = [list(itertools.islice(self._keys(prefix, g), count)) for g in groups]
         """By group."""
         self._served: dict[tuple[int, bool], list[float]] = {
             (group, writes): [] for group in groups for writes in (False, True)
@@ -80,6 +90,8 @@ class Recorder:
     def __enter__(self) -> Self:
         jobs = [(self._work, process) for process in range(self._clients * len(self.keys))]
         jobs += [(self._pipeline, group) for group in range(len(self.keys)) if self._pipelines]
+        sets = len(self.keys) * len(_CONNECTIONS_WRITE)
+        jobs += [(self._connect, number) for number in range(sets) if self._gateway]
         for job, number in jobs:
             thread = threading.Thread(target=job, args=(number,), daemon=True)
             thread.start()
@@ -128,7 +140,7 @@ class Recorder:
 
     def _work(self, process: int, /) -> None:
         rng = random.Random(f"{self._seed} {process}")
-        keys = self.keys[process // self._clients]
+        keys = self.keys[process // self._clients][:KEYS_PER_GROUP]
         share_of_writes = 0.0 if process % self._clients % 2 else 0.7
         # One impatient writer leaves writes of unknown outcome in even a short outage.
         timeout = self._timeout if process % self._clients else self._timeout / 5
@@ -145,7 +157,8 @@ class Recorder:
             self.errors.append(f"client {process}: {error}")
 
     def _pipeline(self, group: int, /) -> None:
-        rng, keys = random.Random(f"{self._seed} pipelines {group}"), self.keys[group]
+        rng = random.Random(f"{self._seed} pipelines {group}")
+        keys = self.keys[group][:KEYS_PER_GROUP]
         values = (f"p{group}.{number};" for number in itertools.count())
         pair = [PipelinedClient(f"p{group}{x}", keys[:_COUNTERS], self._keep) for x in "ab"]
         try:
@@ -163,6 +176,24 @@ class Recorder:
                         batcher.flush()
         except (HarmoniaError, OSError) as error:
             self.errors.append(f"pipelines of group {group}: {error}")
+
+    def _connect(self, number: int, /) -> None:
+        assert self._gateway
+        rng = random.Random(f"{self._seed} connections {number}")
+        group, kind = divmod(number, len(_CONNECTIONS_WRITE))
+        keys, share = self.keys[group], _CONNECTIONS_WRITE[kind]
+        values = (f"c{number}.{count};" for count in itertools.count())
+        connections = Connections(f"c{number}", self._gateway, _CONNECTIONS, self._keep)
+        try:
+            with contextlib.closing(connections):
+                while not self._stopping.wait(rng.uniform(0, 8 * self._pause)):
+                    if len(self.events) >= MAX_EVENTS:
+                        return
+                    connections.exchange(
+                        [_choose_command(rng, keys, share, values) for _ in range(_CONNECTIONS)]
+                    )
+        except HarmoniaError as error:
+            self.errors.append(f"connections of group {group}: {error}")
 
     def _keep(self, event: Event) -> None:
         with self._lock:
@@ -202,6 +233,16 @@ def _choose(rng: random.Random, keys: list[str], share_of_writes: float, value: 
     if rng.random() < share_of_writes:
         f = "incr" if key in keys[:_COUNTERS] else rng.choice(_STRING_WRITES)
     return f, key, value if f in ("set", "append") else None
+
+
+def _choose_command(
+    rng: random.Random, keys: list[str], share_of_writes: float, values: Iterator[str]
+) -> list[Call]:
+    """One call, or now and then the calls of an MGET or an MSET."""
+    f, _, value = call = _choose(rng, keys, share_of_writes, next(values))
+    if f not in ("get", "set") or rng.random() < 0.8:
+        return [call]
+    return [(f, key, value and next(values)) for key in rng.sample(keys[_COUNTERS:], 3)]
 
 
 def _send(client: Client, request: Event) -> Any:

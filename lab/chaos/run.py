@@ -94,7 +94,7 @@ def run(
     with _exclusive(bed):
         rounds = _prepare(bed, seed, faults)
         pause = 0.005 * len(bed.cluster.groups)
-        recorder = Recorder(bed.cluster, seed, pause=pause, pipelines=True)
+        recorder = Recorder(bed.cluster, seed, pause=pause, pipelines=True, gateway=bed.redis_port)
         applications = Applications(bed.cluster, seed, 4 * pause, recorder.errors)
         outages, problems = [], []
         try:

@@ -62,8 +62,11 @@ def test_histories_stay_linearizable(run_dir, tmp_path, name):
     rounds = {each["faults"][0]: each for each in report["rounds"]}
     assert set(rounds) == {"kill-leader", "kill-switch", *faults.split(",")}
     assert rounds["kill-leader"]["write_gap"] > 0.1, "the kill did not bite"
-    answered = {event.f for event in history.load(report["history"]) if event.type == "ok"}
+    events = history.load(report["history"])
+    answered = {event.f for event in events if event.type == "ok"}
     assert answered == {"get", "set", "del", "append", "incr"}
+    plain = {e.f for e in events if e.type == "ok" and str(e.process).startswith("c")}
+    assert plain >= {"get", "set"}, "no plain Redis connection was answered"
     assert {"transfer", "audit", "increment", "lock seen free"} <= report["applications"].keys()
 
 
