@@ -14,7 +14,8 @@ def test_other(): pytest.skip("ruby is not installed")
 """
 
 
-def test_the_summary_counts_every_lane(tmp_path):
+def test_the_summary_counts_every_lane(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTEST_ADDOPTS", raising=False)
     (tmp_path / "test_lane.py").write_text(LANE)
     subprocess.run([sys.executable, "-m", "pytest", "--junit-xml", "one.xml"], cwd=tmp_path)
     assert list(summary([tmp_path / "one.xml", tmp_path / "two.xml"])) == [
