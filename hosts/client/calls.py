@@ -160,6 +160,10 @@ class Calls:
         """When `tick` is next due."""
         return self._timers[0][0] if self._calls else math.inf
 
+    @property
+    def outstanding(self) -> int:
+        return len(self._calls)
+
     def start(self, request: Request, done: Done, now: float) -> None:
         """Begin a call. `done` is called once, with the reply or with the error."""
         if len(self._calls) >= MAX_CALLS:

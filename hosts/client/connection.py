@@ -65,7 +65,9 @@ class Connection:
         self._calls.abandon()
 
     def _on_readable(self, switch: int) -> None:
-        packets = sockets.drain(self._sockets[switch], _BURST, self._cluster.datagram)
+        # With one call out, a second look at the socket would nearly always be in vain.
+        most = 1 if self._calls.outstanding == 1 else _BURST
+        packets = sockets.drain(self._sockets[switch], most, self._cluster.datagram)
         now = self.loop.time()
         for packet in packets:
             self._calls.receive(switch, packet, now)

@@ -11,8 +11,10 @@ commit. In an idle group nothing waits.
 """
 
 import functools
+import itertools
 import logging
 import math
+import operator
 import random
 import time
 from collections import Counter
@@ -41,6 +43,7 @@ _APART: Final = 4096
 """Offers that share nothing, after a switch has shown that it checks no key lists."""
 
 _LOOKUP, _WRITE, _SWELL = Kind.LOOKUP, Kind.WRITE, Kind.SWELL
+_IDS: Final = operator.attrgetter("ids")
 _FAST: Final = Path.FAST.value
 
 log = logging.getLogger(__name__)
@@ -125,57 +128,61 @@ class Batcher:
     def offer(self, pipeline: Pipeline) -> None:
         run = pipeline.steps
         first = run[0]
-        kind, ids, size = first.command.kind, first.ids, len(first.packed)
+        kind, ids = first.command.kind, first.ids or ()
         writes = kind not in READING
         # A command that may be slow or have a large reply does not hold up other pipelines.
-        plain = (kind is _WRITE or kind is _LOOKUP) and not first.pinned
-        if len(run) > 1:
-            run = run[: self._reach(pipeline, writes)]
-            size = sum([len(step.packed) for step in run])
-            ids = ids and {name for step in run for name in step.ids or ()}
-            plain = plain and all(step.command.kind is kind for step in run)
-        count, data = len(run), not (plain and writes)
+        plain = kind is _LOOKUP or kind is _WRITE
+        if len(run) == 1 or not ids:
+            count, size = 1, len(first.packed)
+        else:
+            count, size, ids, alike = self._reach(pipeline, writes)
+            plain = plain and alike
+        data = not (plain and writes)
         expected = count * pipeline.reply_size if data else 0
-        into = None
         if plain and ids and not self._apart:
             lane = self._lanes[first.group][writes][pipeline.resp3]
-            into = lane.open
         else:
             lane, self._apart = _Lane(), max(self._apart - 1, 0)
+        into = lane.open
         if (
             into is None
-            or len(into.steps) + count > MAX_COMMANDS
-            or len(into.ids) + len(ids or ()) > MAX_LISTED
+            or (start := len(into.steps)) + count > MAX_COMMANDS
+            or len(into.ids) + len(ids) > MAX_LISTED
             or into.size + size > self._room
             or into.expected + expected > self._room
         ):
             lane.open = into = _Batch(lane, writes, pipeline.resp3)
             self._ready.append(into)
-        start = len(into.steps)
+            start = 0
         into.members.append((pipeline, start, start + count, data))
-        into.steps += run
-        into.ids.update(ids or ())
+        into.steps += run if len(run) == count else run[:count]
+        into.ids.update(ids)
         into.size += size
         into.expected += expected
 
-    def _reach(self, pipeline: Pipeline, writes: bool) -> int:
-        """How many of its first steps can travel together."""
-        room = replies = self._room
-        group, reply_size, reach = pipeline.steps[0].group, pipeline.reply_size, 1
-        for count, step in enumerate(pipeline.steps[: self._longest], 1):
+    def _reach(self, pipeline: Pipeline, writes: bool) -> tuple[int, int, set[int], bool]:
+        """How many first steps can travel together, their bytes and IDs, and if of one kind."""
+        steps, reply_size, room = pipeline.steps, pipeline.reply_size, self._room
+        group, usual = steps[0].group, steps[0].command.kind
+        size = replies = 0
+        reach, bytes_reached, unlike = 1, len(steps[0].packed), math.inf
+        for count, step in enumerate(steps[: self._longest], 1):
             kind = step.command.kind
-            room -= len(step.packed)
+            size += len(step.packed)
             if kind is not _WRITE:
-                replies -= reply_size
-            if room < 0 or replies < 0 or step.ids is None or step.group != group or step.pinned:
+                replies += reply_size
+            if size > room or replies > room or step.ids is None or step.group != group:
                 break
-            if writes == (kind not in READING):
-                reach = count
+            if kind is not usual:
+                unlike = min(unlike, count)
+            if kind is usual or writes == (kind not in READING):
+                reach, bytes_reached = count, size
                 if kind is _SWELL:  # The replicas must have time to find that they are full.
                     break
             elif kind is not _LOOKUP or count - reach > MAX_RIDERS:
                 break
-        return reach
+        ids = set(itertools.chain.from_iterable(map(_IDS, steps[:reach])))
+        return reach, bytes_reached, ids, reach < unlike
 
     def flush(self, now: float | None = None) -> float:
         """Send what was offered. Given the time, some may wait: return until when at most.
@@ -200,10 +207,8 @@ class Batcher:
         if len(sent.steps) == 1:
             return self._packer.alone(sent.steps[0], sent.resp3)
         lengths = [end - start for _, start, end, _ in sent.members]
-        packed = self._packer.together(sent.steps, lengths, sent.ids, sent.resp3)
-        if sent.writes:
-            return packed
-        return packed._replace(on_part=functools.partial(self._on_part, sent))
+        on_part = functools.partial(self._on_part, sent)
+        return self._packer.together(sent.steps, lengths, sent.ids, sent.resp3, on_part)
 
     def _on_part(self, sent: _Batch, packet: bytes) -> None:
         """The replies to clean commands. The others' follow."""
@@ -230,24 +235,26 @@ class Batcher:
     def _share_out(self, sent: _Batch, replies: list[bytes], last: bool) -> int:
         """A pipeline takes its replies from one packet, up to the first that is missing there."""
         members, sent.members, answered = sent.members, [], 0
-        for member in members:
-            pipeline, start, end, data = member
-            own = replies[start:end]
-            if last and len(own) < end - start:  # Next it goes alone, with no more than fitted.
-                pipeline.reply_size, data = self._room // (len(own) or 1), False
-            if None in own:
-                del own[own.index(None) :]  # type: ignore[arg-type]
-            if not own and not last:
-                sent.members.append(member)
-                continue
-            if data and own:
-                size = sum(map(len, own)) * 9 // (8 * len(own)) + ITEM_FRAMING
+        gaps = len(replies) < len(sent.steps) or not all(replies)
+        for pipeline, start, end, data in members:
+            own, learns = replies[start:end], data
+            if gaps:
+                if last and len(own) < end - start:  # Next it goes alone, with no more than fitted.
+                    pipeline.reply_size, learns = self._room // (len(own) or 1), False
+                own = list(itertools.takewhile(bool, own))
+                if not (own or last):
+                    sent.members.append((pipeline, start, end, data))
+                    continue
+            count = len(own)
+            if learns and count:
+                size = len(own[0]) if count == 1 else sum(map(len, own)) // count
+                size += size // 8 + ITEM_FRAMING
                 if size != pipeline.reply_size:
                     pipeline.reply_size = max(size, min(pipeline.reply_size, self._room) // 2)
-            answered += len(own)
-            sent.lane.out -= 1
-            del pipeline.steps[: len(own)]
+            answered += count
+            del pipeline.steps[:count]
             pipeline.on_replies(own)
+        sent.lane.out -= len(members) - len(sent.members)
         return answered
 
 

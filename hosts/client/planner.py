@@ -11,6 +11,7 @@ from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import Arguments, cross_group
 from harmonia.hosts.store.command import MAX_QUEUED, Command, Scope, Watch
 from harmonia.hosts.store.commands import CommandTable
+from harmonia.hosts.store.request import pack
 from harmonia.wire import group_of, object_id
 
 
@@ -45,7 +46,14 @@ class Planner:
 
     def step(self, database: int, arguments: Arguments) -> Step:
         """Raises the error to reply, if the command cannot run."""
-        return self._step(database, self.table.parse(arguments))
+        command = self.table.parse(arguments)
+        keys = command.keys
+        if command.plain and len(keys) == 1 and not database:  # Nearly all are so.
+            name = object_id(keys[0])
+            return Step(
+                command, pack(command), keys[0], name % self.groups, (name,), False, self.packer
+            )
+        return self._step(database, command)
 
     def step_in(self, group: int, database: int, arguments: Arguments) -> Step:
         """One group's part of a command that names no key."""

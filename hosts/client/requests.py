@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Final
 
 from harmonia.cluster import Cluster
 from harmonia.errors import CommandError, InputError
@@ -16,7 +16,8 @@ from harmonia.wire.codec import HEADER_SIZE, STATUS, decode
 Argument = bytes | str | int | float
 """Text is sent as UTF-8, and a number as its decimal digits."""
 
-_SHORT_KEY = 512
+SHORT_KEY: Final = 512
+"""A GET of a longer one does not travel as a bare key."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Trace:
 
 def get(key: Argument) -> Request:
     name = _encode(key)
-    if len(name) > _SHORT_KEY:
+    if len(name) > SHORT_KEY:
         return command(False, "GET", name)
     return Request(name, name, False, Form.KEY.value)
 

@@ -7,8 +7,8 @@ from typing import Final
 import msgspec
 
 from harmonia.errors import InputError
-from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import Request
+from harmonia.hosts.client.requests import SHORT_KEY
 from harmonia.hosts.store import batch, request, resp
 from harmonia.hosts.store.arguments import cross_group
 from harmonia.hosts.store.command import READING, Command, Get, Scope
@@ -23,6 +23,7 @@ _MOST_KEYS: Final = 64
 """A command with more is wide, whatever their IDs."""
 _NAMED: Final = Scope.NAMED
 _VALUE: Final = Status.VALUE.value
+_KEY: Final = Form.KEY.value
 _RESP3: Final = Form.RESP3.value
 _WIDE: Final = Form.WIDE.value
 _NORMAL: Final = Form.NORMAL.value
@@ -38,7 +39,8 @@ class Step(msgspec.Struct, gc=False):
     ids: Collection[int] | None
     """The objects that it touches, or None if it may touch any."""
     pinned: bool = False
-    """A read that takes the normal path, so that one replica serves all of its kind."""
+    """A read that takes the normal path, so that one replica serves all of its kind. It must be
+    the only step of its pipeline."""
     packer: "Packer | None" = None
 
 
@@ -72,8 +74,8 @@ class Packer:
 
     def alone(self, step: Step, resp3: bool = False) -> Request:
         command = step.command
-        if type(command) is Get and not command.database:
-            return requests.get(step.key)
+        if type(command) is Get and not command.database and len(step.key) <= SHORT_KEY:
+            return Request(step.key, step.key, False, _KEY)
         sent = self.together([step], (), step.ids, resp3)
         return sent._replace(form=sent.form | _NORMAL) if step.pinned else sent
 
@@ -83,6 +85,7 @@ class Packer:
         pipelines: Sequence[int],
         ids: Collection[int] | None,
         resp3: bool,
+        on_part: Callable[[bytes], None] | None = None,
     ) -> Request:
         """It writes if its first step does. `pipelines` has lengths, and `ids` all objects."""
         time = seed = 0
@@ -96,7 +99,8 @@ class Packer:
             form |= _WIDE
         elif len(ids) > 1:
             form, listed = form | LISTED_FORM, pack_list(ids)
-        return Request(steps[0].key, payload, steps[0].command.kind not in READING, form, listed)
+        writes = steps[0].command.kind not in READING
+        return Request(steps[0].key, payload, writes, form, listed, on_part)
 
 
 def replies_in(packet: bytes, resp3: bool = False) -> list[bytes]:

@@ -61,6 +61,10 @@ class ClientConnection(asyncio.Protocol):
         self._hold_timer: asyncio.TimerHandle | None = None
         self._running = False
         """A request is out in the cluster."""
+        self._idle: Planner | None = None
+        """Set only while nothing is buffered or out, and an ordinary command could run at once."""
+        self._resume: Planner | None = None
+        """Set while such a command is out, and nothing else has happened."""
         self._reading = True
         self._input_ended = False
         self._lost = False
@@ -85,26 +89,25 @@ class ClientConnection(asyncio.Protocol):
             self._hang_up()
 
     def data_received(self, data: bytes) -> None:
-        if not (self._stopped or self._run_at_once(data)):
-            self._parser.buffer += data
-            self._advance()
-
-    def _run_at_once(self, data: bytes) -> bool:
-        """Most clients send one ordinary command and wait for its reply. That needs no queue."""
-        state, planner = self._state, self._backend.planner
-        if self._running or self.blocked or not (planner and self._parser.between_commands):
-            return False
-        if state.transaction.queue is not None or state.locked:
-            return False
-        if (arguments := lone_command(data)) is None or arguments[0].lower() in self._alone:
-            return False
-        try:
-            self._pipeline.steps.append(planner.step(state.database, arguments))
-        except HarmoniaError:
-            return False
-        self._pipeline.resp3, self._running = state.resp3, True
-        self._backend.run(self._pipeline)
-        return True
+        """Most clients send one ordinary command and await its reply. That needs no queue."""
+        if self._stopped:
+            return
+        planner, pipeline = self._idle, self._pipeline
+        if (
+            planner
+            and (arguments := lone_command(data))
+            and arguments[0].lower() not in self._alone
+        ):
+            try:
+                pipeline.steps.append(planner.step(self._state.database, arguments))
+            except HarmoniaError:
+                pass  # The usual way words the error.
+            else:
+                self._idle, self._resume, self._running = None, planner, True
+                self._backend.run(pipeline)
+                return
+        self._parser.buffer += data
+        self._advance()
 
     def eof_received(self) -> bool:
         self._input_ended = True
@@ -118,7 +121,7 @@ class ClientConnection(asyncio.Protocol):
         self._advance()
 
     def pause_writing(self) -> None:
-        self.blocked = True
+        self.blocked, self._idle, self._resume = True, None, None
 
     def resume_writing(self) -> None:
         self.blocked = False
@@ -130,6 +133,7 @@ class ClientConnection(asyncio.Protocol):
 
     def _advance(self) -> None:
         """Run commands until one has to wait, then see to the connection."""
+        self._idle = self._resume = None
         while not (self._running or self.blocked or self._stopped):
             try:
                 if not self._run_next():
@@ -154,6 +158,14 @@ class ClientConnection(asyncio.Protocol):
             self._wind_down()
         elif not self._reading or len(self._parser.buffer) > MAX_BACKLOG:
             self._regulate_input()
+        if not (self._running or self.blocked or self._input_ended):
+            state = self._state
+            if (
+                self._parser.between_commands
+                and state.transaction.queue is None
+                and not state.locked
+            ):
+                self._idle, self._pipeline.resp3 = self._backend.planner, state.resp3
 
     def _run_next(self) -> bool:
         """Return whether there was anything to run."""
@@ -234,10 +246,14 @@ class ClientConnection(asyncio.Protocol):
 
     def _on_replies(self, answers: list[bytes]) -> None:
         self._running = False
-        self._held += b"".join(answers)
         for lobby in self._backend.occupied:
             lobby.nudge()
-        self._advance()
+        if self._resume and answers and not self._transport.is_closing():
+            self._idle, self._resume = self._resume, None
+            self._transport.write(answers[0])
+        else:
+            self._held += b"".join(answers)
+            self._advance()
 
     def _on_errors(self, errors: list[HarmoniaError]) -> None:
         if self._input_ended:

@@ -8,6 +8,7 @@ just been built makes no difference to any reply.
 import itertools
 import secrets
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, Final, NamedTuple, Protocol
 
@@ -26,6 +27,8 @@ _OVERHEAD: Final = 56
 """Bytes that a name takes besides its own."""
 _PIECE: Final = 1024
 _PLACE: Final = 4
+_HEAP_BITS: Final = 22
+_TURN: Final = 8192
 _EACH: Final = b"""local length, replies = tonumber(ARGV[1]), {}
 local command = {unpack(ARGV, 2, length + 1)}
 for i = length + 2, #ARGV do
@@ -101,6 +104,11 @@ class Index:
                 break
             page.append(entry)
         return [entry[_PLACE:] for entry in page], following
+
+    def extend(self, entries: list[bytes]) -> None:
+        """With new names, each after its place."""
+        self._entries.update(entries)
+        self.bytes += _weight(entries) - _PLACE * len(entries)
 
     def put(self, name: bytes, present: bool) -> None:
         entry = zlib.crc32(name).to_bytes(_PLACE) + name
@@ -196,15 +204,23 @@ def _settle(index: Index, source: Source, family: Family, key: tuple[bytes, ...]
 
 
 def _build(source: Source, family: Family, key: tuple[bytes, ...]) -> Job[Index]:
-    index, cursor, count = Index(), b"0", _PIECE
-    while True:
-        reply = yield from source.ask(family.scan, *key, cursor, b"COUNT", b"%d" % count)
+    """Names are sorted in many small heaps, so that no step keeps the agent for long."""
+    heaps: defaultdict[int, set[bytes]] = defaultdict(set)
+    cursor, count = None, _PIECE
+    while cursor != b"0":
+        reply = yield from source.ask(family.scan, *key, cursor or b"0", b"COUNT", b"%d" % count)
         if isinstance(reply, resp.Error):  # The page is too large.
             if not (count := count // 4):
                 raise StoreFailed(f"Redis would not list a collection: {reply}")
             continue
         cursor, page = reply
         for name in page[:: 2 if family.values else 1]:
-            index.put(name, True)
-        if cursor == b"0":
-            return index
+            place = zlib.crc32(name)
+            heaps[place >> _HEAP_BITS].add(place.to_bytes(_PLACE) + name)
+    index, pause = Index(), _TURN
+    for number in sorted(heaps):
+        index.extend(sorted(heaps.pop(number)))
+        if len(index) > pause:
+            pause += _TURN
+            yield 0.0
+    return index
