@@ -121,3 +121,10 @@ def test_overwriting_300_mib_removes_no_replica(start_testbed, tmp_path, full_si
         for count in range(4 * 300):
             client.set(f"key:{count % 300}", count.to_bytes(2) * (MIB // 2))
         assert admin.status(bed.cluster)["groups"][0]["view"] == view
+
+
+def test_slow_commands_bring_a_checkpoint_however_small_they_are(start_testbed, tmp_path):
+    spin = "for i = 1, 1e6 do end return redis.call('INCR', KEYS[1])"
+    with start_testbed(on_disk(tmp_path, replicas=1)) as bed, Client(bed.cluster) as client:
+        wait_until(lambda: client.execute("EVAL", spin, 1, "n") and [*tmp_path.glob("*/check*")])
+        assert int(client.get("n")) * len(spin) < MIB
