@@ -15,7 +15,7 @@ ODD_NUMBERS += [*words("-0 01 +1 1e3 nan 0x10"), b" 1", b"1\0"]
 LATER_OPTIONS = words("IFEQ IFNE NOVALUES NOSCORES WITHVALUES WITHSCORES PX GET AMONG NOSUCH")
 SCRIPTS = [b"return {KEYS[1], ARGV[1]}", b"return redis.call('rpush', KEYS[1], 'x')", b"return ("]
 _BY_NAME = {
-    rb"cursor": words("0 0 0 0 0 7"),
+    rb"cursor": words("0 0 0 0 0 0 7 @ @7 18446744073709551615"),
     rb"min|max|start|stop": [*INTEGERS, *words("- + - + [a (c -inf +inf")],
     rb"encoding": words("u8 i5 i64 u63 u64"),
     rb"type": words("string hash SET zset list"),

@@ -103,8 +103,8 @@ class Oracle:
         if name.endswith(b"scan"):
             (one, page), (other, their_page) = ours.value, theirs.value
             return one.value != b"0" or other.value != b"0" or page.sorted() == their_page.sorted()
-        if name in self._unordered:
-            width = 2 if name == b"hgetall" else 1
+        if name in self._unordered or ours.kind == b"%":
+            width = 2 if name == b"hgetall" or ours.kind == b"%" else 1
             return ours.sorted(width) == theirs.sorted(width)
         return name in (*_DRAWS, b"memory") and ours.shape() == theirs.shape()
 

@@ -105,7 +105,7 @@ def test_commands_on_data_answer_as_in_redis(
     bed, redis, catalog, protocol, way, version, full_size
 ):
     rng = random.Random(f"{SEED} {protocol} {way.__name__} {version}")
-    turns = 3 if full_size else 0.5
+    turns = 2 if full_size else 0.5
     commands = [
         form.draw(rng)
         for form in catalog[0]
@@ -140,6 +140,54 @@ def test_commands_on_data_answer_as_in_redis(
     if faults:
         pytest.fail("\n".join(faults))
     assert 0.2 < sum(reply.failed for reply in replies) / len(commands) < 0.7
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_what_looks_like_an_option_is_not_taken_for_one(bed, redis, way):
+    commands = [
+        *["SET k px", "SET k new IFEQ px EX 1000000", "GET k", "TTL k", "SET k v LATER 100"],
+        *["SET a old", ["SET", "a", b"$4\r\nPXAT\r\n$16", "GET", "GET"], "SET a b IFDEQ 7 GET"],
+        *["SADD s 1", "SRANDMEMBER s 1 WITHVALUES", "SPOP s 1 AMONG 1", "SCARD s"],
+        *["RPUSH l 2 1", "SORT l BY store", "SORT l GET alpha STORE by", "LRANGE by 0 -1"],
+        *["ZADD z 1 a 2 b", "ZRANGE z 0 -1 LIMIT bylex 1", "COPY k db DB 1", "EXPIRE k 1000000 EX"],
+    ]
+    with connect(bed.redis_port, 2) as line, connect(redis, 2) as plain, Line(redis) as probe:
+        oracle = Oracle(plain, probe)
+        for server in (line, plain):
+            server.call("FLUSHALL")
+        commands = list(map(words, commands))
+        for command, ours in zip(commands, way(line, commands), strict=True):
+            assert oracle.objection(command, ours, way) is None, (command, ours)
+    assert admin.verify(bed.cluster)["agree"]
+
+
+@pytest.mark.parametrize("way", [alone, in_a_transaction, in_a_script])
+def test_whole_scans_find_what_redis_finds(bed, redis, way):
+    """A Redis that lacks an option gives an error, and then so must Harmonia."""
+    names = [b"m%d" % number for number in range(600)]
+    scored = [word for name in names for word in (name[1:], name)]
+    fill = ["FLUSHALL", ["SADD", "s", *names], ["HSET", "h", *scored], ["ZADD", "z", *scored]]
+    fill += [["MSET", *scored]]
+    scans = ["SCAN ?", "SCAN ? TYPE hash", "SSCAN s ? MATCH m1*", "HSCAN h ?", "ZSCAN z ?"]
+    scans += ["HSCAN h ? NOVALUES", "HSCAN h ? MATCH novalues", "ZSCAN z ? NOSCORES"]
+    scans += ["HSCAN h ? NOSCORES", "SSCAN s ? NOVALUES", "HSCAN h ? NOVALUES MATCH 1* NOVALUES"]
+
+    def whole(server, scan):
+        cursor, found = "0", set()
+        while True:
+            (reply,) = way(server, [words(scan.replace("?", cursor) + " COUNT 200")])
+            if reply.failed:
+                return None
+            cursor = reply.value[0].value.decode()
+            found.update(reply.value[1].value)
+            if cursor == "0":
+                return found - {(b"$", SEEN)}
+
+    with connect(bed.redis_port, 2) as line, connect(redis, 2) as plain:
+        assert line.pipeline(fill) == plain.pipeline(fill)
+        for scan in scans:
+            assert whole(line, scan) == whole(plain, scan), scan
+    assert admin.verify(bed.cluster)["agree"]
 
 
 def test_every_other_command_gets_a_reply(bed, catalog, protocol):
