@@ -22,7 +22,7 @@ class Connections:
         self._processes = (f"{name}.{number}" for number in itertools.count())
         self._record = record
         self._connections: list[Any] = [
-            redis.Connection(
+            redis.Connection(  # type: ignore[no-untyped-call]
                 host="127.0.0.1", port=port, socket_timeout=_PATIENCE, decode_responses=True
             )
             for _ in range(count)

@@ -8,6 +8,7 @@ from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOut
 from harmonia.hosts.client import pipelines, requests
 from harmonia.hosts.client.calls import Reply
 from harmonia.hosts.client.planner import Planner
+from harmonia.hosts.client.steps import Step
 from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY
 from harmonia.lab.applications.bank import Bank
 from harmonia.lab.applications.counter import WatchedCounter
@@ -44,7 +45,7 @@ class Runner:
         request = pipelines.request_for(self._plan(wish), resp3=False)
         client.send(request, functools.partial(self._on_outcome, client, routine, wish))
 
-    def _plan(self, wish: Wish) -> pipelines.Step:
+    def _plan(self, wish: Wish) -> Step:
         if isinstance(wish, Execute):
             return self._planner.step(0, requests.encode_command(wish.words))
         if isinstance(wish, Watch):

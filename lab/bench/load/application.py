@@ -45,7 +45,8 @@ def running(
     """Entered after the warm-up. The function waits for the end, and gives requests a second."""
     options = asdict(mix) | {"host": host, "ports": ",".join(map(str, ports)), "seed": seed}
     options |= {"keys": KEYS, "value_size": VALUE_BYTES, "warm_up": WARM_UP, "seconds": seconds}
-    command = [native.program("application"), *itertools.starmap("{}={}".format, options.items())]
+    command = [str(native.program("application"))]
+    command += itertools.starmap("{}={}".format, options.items())
     pipe = subprocess.PIPE
     with subprocess.Popen(
         command, stdout=pipe, stderr=pipe, text=True, errors="replace"
