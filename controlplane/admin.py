@@ -92,6 +92,11 @@ def recover(cluster: Cluster, group: int = 0, force: bool = False) -> str:
     return str(_ask(cluster, "recover", group, force))
 
 
+def keep_entry(cluster: Cluster, entry: bytes, wanted: bool) -> None:
+    """Have every switch hold a P4Runtime TableEntry of a user's table, or no longer hold it."""
+    _ask(cluster, "keep_entry", entry, wanted)
+
+
 def fingerprint(cluster: Cluster) -> list[int]:
     """What two copies of a cluster file must share, wherever each keeps its files."""
     return [cluster.roster, zlib.crc32(bytes(replica.spare for replica in cluster.replicas))]

@@ -24,7 +24,10 @@ from harmonia.errors import HarmoniaError, InputError, Unavailable
 MAX_REMEMBERED: Final = 1024
 """Requests that changed something, kept so that a repeat is not carried out."""
 MAX_STATUS_READS: Final = 8
-_LOCAL: Final = ("run_dir", "state_file", "data_dir", "secret_file", "tls", "client_netns", "etcd")
+_LOCAL: Final = (
+    *("run_dir", "state_file", "data_dir", "secret_file", "tls", "client_netns", "etcd"),
+    *("templates", "applications"),
+)
 
 logger = logging.getLogger(__name__)
 

@@ -186,6 +186,14 @@ class Cluster:
     """The least that the log on disk grows between two checkpoints."""
     other_controllers: tuple[Endpoint, ...] = ()
     etcd: Etcd | None = None
+    split_commands: bool = False
+    """Whether MGET and its kin run group by group when their keys span groups."""
+    templates: Path | None = None
+    """A folder whose files extend or replace the P4 templates."""
+    applications: tuple[str, ...] = ()
+    """Classes that run with the controller, each as MODULE:CLASS or /PATH.py:CLASS."""
+    packet_log: bool = False
+    """Whether BMv2 logs each packet's way through the program."""
     origin: Origin | None = field(default=None, compare=False)
 
     @property

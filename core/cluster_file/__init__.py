@@ -39,6 +39,7 @@ MAX_SLOTS: Final = 1 << 20
 MIN_MEMORY: Final = 4 << 20
 """An empty Redis uses 1 MiB."""
 MAX_MEMORY: Final = 1 << 50
+MAX_APPLICATIONS: Final = 8
 IO_MODES: Final = ("codec", "scapy")
 TESTBED_FILE: Final = "testbed.toml"
 """In the run directory of a testbed that is up: its cluster file, with nothing left out."""
@@ -49,7 +50,7 @@ _KEYS = (
     *("clients", "harmonia", "dirty_set", "stages", "slots", "seq_limit", "mtu", "io", "timing"),
     *("cpu", "controller", "secret_file", "tls", "run_dir", "state_file", "client_netns"),
     *("max_memory", "reads", "choice", "scripts", "storage", "data_dir", "controllers", "etcd"),
-    "links",
+    *("links", "split_commands", "templates", "applications", "packet_log"),
 )
 
 
@@ -178,6 +179,10 @@ def describe(data: Mapping[str, object], origin: Path) -> ClusterFile:
         secret_file=_secret_file(top, nodes),
         tls=_tls(top, nodes),
         client_netns=top.path("client_netns") if "client_netns" in top else None,
+        split_commands=top.flag("split_commands", Cluster.split_commands),
+        templates=top.path("templates") if "templates" in top else None,
+        applications=_applications(top),
+        packet_log=top.flag("packet_log", Cluster.packet_log),
     )
     cpu = top.table("cpu", ("quota", "period"))
     period = cpu.number("period", ClusterFile.period, 0.001, 1, TIME)
@@ -227,6 +232,18 @@ def _data_dir(top: Table) -> Path | None:
     if "data_dir" in top:
         top.fail("data_dir", 'is unused while data lives in memory; set storage = "disk"')
     return None
+
+
+def _applications(top: Table) -> tuple[str, ...]:
+    found = []
+    for text in top.texts("applications", "classes", 0, MAX_APPLICATIONS):
+        source, _, name = text.rpartition(":")
+        if source.endswith(".py") and name.isidentifier() and "\0" not in source:
+            source = str(top.resolve("applications", source))
+        elif not all(word.isidentifier() for word in (*source.split("."), name)):
+            top.fail("applications", f'write "FILE.py:CLASS" or "MODULE:CLASS", not {show(text)}')
+        found.append(f"{source}:{name}")
+    return tuple(dict.fromkeys(found))
 
 
 def _etcd(top: Table, nodes: Nodes) -> Etcd | None:
@@ -286,13 +303,15 @@ def dump(file: ClusterFile) -> str:
     """A cluster file with nothing left out, which reads back as `file`."""
     cluster = file.cluster
     plain = ("harmonia", "reads", "choice", "dirty_set", "stages", "slots", "seq_limit", "mtu")
-    paths = ("run_dir", "state_file", "secret_file", "client_netns", "data_dir")
+    paths = ("run_dir", "state_file", "secret_file", "client_netns", "data_dir", "templates")
+    optional = ("max_memory", "split_commands", "packet_log")
     data: dict[str, object] = {
         "version": VERSION,
         **{key: getattr(cluster, key) for key in plain},
         **{key: str(getattr(cluster, key)) for key in paths if getattr(cluster, key)},
         **({} if cluster.scripts else {"scripts": False}),
-        **({"max_memory": cluster.max_memory} if cluster.max_memory else {}),
+        **{key: getattr(cluster, key) for key in optional if getattr(cluster, key)},
+        **({"applications": list(cluster.applications)} if cluster.applications else {}),
         "io": file.io,
         **({"storage": "disk"} if cluster.data_dir else {}),
         **_control_plane(cluster),
