@@ -43,6 +43,13 @@ class Poller:
         del self._handlers[endpoint.fileno()]
         self._epoll.unregister(endpoint)
 
+    def fileno(self) -> int:
+        """It is readable while a socket is ready, so another loop can watch it."""
+        return self._epoll.fileno()
+
+    def close(self) -> None:
+        self._epoll.close()
+
     def run(self, timeout: float) -> None:
         """Sockets that there is no time for come first in the next round."""
         ready = self._epoll.poll(max(timeout, 0), 64)

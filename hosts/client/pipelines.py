@@ -132,14 +132,14 @@ class Batcher:
         writes = kind not in READING
         # A command that may be slow or have a large reply does not hold up other pipelines.
         plain = kind is _LOOKUP or kind is _WRITE
-        if len(run) == 1 or not ids:
+        if len(run) == 1 or first.ids is None:
             count, size = 1, len(first.packed)
         else:
             count, size, ids, alike = self._reach(pipeline, writes)
             plain = plain and alike
         data = not (plain and writes)
         expected = count * pipeline.reply_size if data else 0
-        if plain and ids and not self._apart:
+        if plain and first.ids is not None and not self._apart:
             lane = self._lanes[first.group][writes][pipeline.resp3]
         else:
             lane, self._apart = _Lane(), max(self._apart - 1, 0)

@@ -60,7 +60,8 @@ def step_for(command: Command, groups: int) -> Step:
     group, *others = {group_of(each, groups) for each in ids} or {0}
     if others:
         raise cross_group()
-    known = few and command.scope is _NAMED and 0 < len(ids) <= MAX_LISTED
+    known = few and command.scope is _NAMED and len(ids) <= MAX_LISTED
+    known = known and (bool(ids) or command.kind.writes)  # PUBLISH has none, and dirties none.
     return Step(command, packed, keys[0] if keys else b"", group, ids if known else None)
 
 
@@ -97,7 +98,7 @@ class Packer:
         form, listed = _RESP3 if resp3 else 0, b""
         if ids is None or len(ids) > MAX_LISTED:
             form |= _WIDE
-        elif len(ids) > 1:
+        elif len(ids) != 1 or not steps[0].ids:
             form, listed = form | LISTED_FORM, pack_list(ids)
         writes = steps[0].command.kind not in READING
         return Request(steps[0].key, payload, writes, form, listed, on_part)
