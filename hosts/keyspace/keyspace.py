@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Final, Protocol
 
 from harmonia.errors import InputError
-from harmonia.hosts.keyspace import databases, expiry, order, pops, scripts
+from harmonia.hosts.keyspace import databases, expiry, order, pops, scripts, streams
 from harmonia.hosts.keyspace.deadlines import Deadlines
 from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY, Execution, Plan, Rule
 from harmonia.hosts.keyspace.order_index import Indexes
@@ -49,6 +49,7 @@ RULES: Final[dict[bytes, Rule]] = {
     **order.RULES,
     **pops.RULES,
     **scripts.RULES,
+    **streams.RULES,
     b"watch": _watch,
     b"unwatch": lambda *_: resp.OK,
 }

@@ -14,7 +14,9 @@ _QUOTED_BYTES: Final = 128
 
 def cross_group() -> CommandError:
     return CommandError(
-        "CROSSSLOT Keys in request don't hash to the same slot; a {tag} keeps keys in one group"
+        "CROSSSLOT Keys in request don't hash to the same slot. A {tag} keeps keys in one group;"
+        " `split_commands = true` in the cluster file lets MGET, MSET, DEL, UNLINK, EXISTS and"
+        " TOUCH span groups"
     )
 
 

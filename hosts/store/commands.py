@@ -11,12 +11,19 @@ from typing import Any, Final
 
 from harmonia.errors import InputError
 from harmonia.hosts.store import grammar, policy
-from harmonia.hosts.store.arguments import Arguments, check_arity, option, refusal, unknown
+from harmonia.hosts.store.arguments import Arguments, check_arity, option, quote, refusal, unknown
 from harmonia.hosts.store.command import Command, Get, Refused, TimedSet, Transaction, Watch
 from harmonia.hosts.store.command import Kind as Kind
 from harmonia.hosts.store.command import Scope as Scope
 from harmonia.hosts.store.fault import contain
-from harmonia.hosts.store.key_specs import KeySpec, key_spec, pairs, sort_options
+from harmonia.hosts.store.key_specs import (
+    STREAM_READS,
+    KeySpec,
+    awaited_keys,
+    key_spec,
+    pairs,
+    sort_options,
+)
 from harmonia.wire import MAX_COMMAND, MAX_VALUE
 
 MAX_SWELLING: Final = 128
@@ -27,6 +34,10 @@ _COUNTING: Final = re.compile(rb"incr|decr|setbit")
 _COPYING: Final = re.compile(rb"store$|^(copy|bitop|sort|pfmerge|eval|evalsha)$|^georadius")
 MODEST: Final = 16 << 10
 """The bytes of a value that a short command may make without counting as `SWELL`."""
+_CONTAINERS: Final = frozenset({b"xgroup", b"xinfo"})
+"""Each of their subcommands has its own keys and kind."""
+_DELIVERING: Final = frozenset({b"xreadgroup", b"xclaim", b"xautoclaim"})
+"""Their replies hold entries that stay, whatever the table says."""
 _INDIRECT: Final = policy.SCRIPTING | {b"watch"}
 _LOOKUP, _READ, _WRITE = Kind.LOOKUP, Kind.READ, Kind.WRITE
 _UNITS: Final = {(5, b"ex"): 1000, (5, b"px"): 1, (4, b"setex"): 1000, (4, b"psetex"): 1}
@@ -62,7 +73,14 @@ class CommandTable:
 
     def __init__(self, reply: Sequence[Sequence[Any]], scripts: bool = True) -> None:
         self._commands = {row[0].lower(): _describe(row) for row in reply}
+        self._subcommands = {
+            row[0]: {each[0].partition(b"|")[2]: _describe(each) for each in row[9]}
+            for row in reply
+            if row[0] in _CONTAINERS
+        }
         self._scripts = scripts
+        self.since_7_2 = b"waitaof" in self._commands
+        """Whether the replicas have Redis 7.2 or later."""
         self._usual = {
             spelling: usual
             for name, row in self._commands.items()
@@ -132,7 +150,11 @@ class CommandTable:
         check_arity(name, row.arity, arguments)
         if row.objection is not None:
             raise refusal(name, row.objection)
-        if name in (b"sort", b"sort_ro"):
+        if name in _CONTAINERS:
+            row = self._subcommand(name, arguments)
+        elif name in STREAM_READS:
+            return Command(arguments, awaited_keys(arguments), row.kind)
+        elif name in (b"sort", b"sort_ro"):
             return _sort(arguments, row.kind)
         if name == b"memory":  # The table has its key under the subcommand.
             if option(arguments[1]) != b"usage":
@@ -143,6 +165,21 @@ class CommandTable:
             keys += spec.pick(arguments)
         plain = grammar.is_plain_set(arguments) if name == b"set" else row.plain
         return Command(arguments, keys, _kind_of(name, arguments, row.kind), plain, row.scope)
+
+    def _subcommand(self, name: bytes, arguments: Arguments) -> _Row:
+        verb = arguments[1].lower()
+        if (row := self._subcommands[name].get(verb)) is None:
+            advice = f"Try {name.decode().upper()} HELP."
+            raise InputError(f"unknown subcommand '{quote(arguments[1])}'. {advice}")
+        check_arity(b"%b|%b" % (name, verb), row.arity, arguments)
+        return row
+
+    def _row(self, arguments: Arguments) -> _Row | None:
+        """That of its subcommand, if it has one that we know."""
+        name = arguments[0].lower()
+        if name in _CONTAINERS and len(arguments) > 1:
+            return self._subcommands[name].get(arguments[1].lower())
+        return self._commands.get(name)
 
     def admit(self, command: Command) -> None:
         """Raise the InputError that keeps a command from the store and the log, if it has one."""
@@ -162,7 +199,7 @@ class CommandTable:
 
     def grows(self, arguments: Arguments) -> bool:
         """Whether a full store refuses the command."""
-        return b"denyoom" in self._commands[arguments[0].lower()].flags
+        return (row := self._row(arguments)) is not None and b"denyoom" in row.flags
 
     @staticmethod
     def is_indirect(arguments: Arguments) -> bool:
@@ -171,7 +208,7 @@ class CommandTable:
 
     def misuse_in_script(self, arguments: Arguments) -> str | None:
         """In Redis's words."""
-        if (command := self._commands.get(arguments[0].lower())) is None:
+        if (command := self._row(arguments)) is None:
             return "Unknown Redis command called from script"
         if len(arguments) < -command.arity or 0 < command.arity != len(arguments):
             return "Wrong number of args calling Redis command from script"
@@ -227,14 +264,16 @@ def _describe(row: Sequence[Any]) -> _Row:
     name, arity, flags, _, _, _, _, _, specs, *_ = row
     keys = tuple(filter(None, map(key_spec, specs)))
     objection = policy.objection(row)
-    if objection is None and len(keys) < len(specs) and not name.startswith(b"sort"):
+    found = len(keys) == len(specs) or name.startswith(b"sort") or name in STREAM_READS
+    if objection is None and not found:
         objection = "Redis's command table does not show where its keys are"
     scope = Scope.GROUP if name in policy.SCRIPTING else Scope.NAMED
     if name in policy.KEY_SPACE or name == b"script":
         scope = Scope.ALL
     # The fast writes that return data, such as LPOP and GETSET, remove what they return.
-    copies = b"fast" not in flags and _hands_out(row)
-    kind, plain = _usual_kind(row), name not in policy.RULED
+    copies = name in _DELIVERING or (b"fast" not in flags and _hands_out(row))
+    kind = Kind.TAKE if name in _DELIVERING else _usual_kind(row)
+    plain = name.partition(b"|")[0] not in policy.RULED
     return _Row(arity, kind, scope, keys, objection, frozenset(flags), copies, plain)
 
 

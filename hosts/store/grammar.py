@@ -6,6 +6,7 @@ Redis. The scans and the draws have few options, and their rules refuse all othe
 """
 
 import re
+import sys
 from collections.abc import Mapping
 from typing import Final, NamedTuple
 
@@ -47,11 +48,15 @@ GRAMMARS: Final = {
     **dict.fromkeys((b"zrange", b"zrangebylex", b"zrevrangebylex"), Grammar(4, _RANGE)),
     b"zrangestore": Grammar(5, _RANGE),
 }
+STREAM_READ: Final = Grammar(
+    1, {b"count": 1, b"block": 1, b"group": 2, b"noack": 0, b"streams": sys.maxsize}
+)
+"""XREAD and XREADGROUP. STREAMS takes all that follows it."""
 
 
-def options(arguments: Arguments) -> list[Option]:
-    """Those of a command in `GRAMMARS`, in order. An unknown one is taken to have no operands."""
-    place, operands, _ = GRAMMARS[arguments[0].lower()]
+def options(arguments: Arguments, grammar: Grammar | None = None) -> list[Option]:
+    """Those of a command, in order. An unknown one is taken to have no operands."""
+    place, operands, _ = grammar or GRAMMARS[arguments[0].lower()]
     found = []
     while place < len(arguments):
         name = option(arguments[place])

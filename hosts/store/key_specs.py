@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 from harmonia.hosts.store import grammar
 from harmonia.hosts.store.arguments import Arguments, number, option
@@ -10,6 +10,7 @@ from harmonia.hosts.store.arguments import Arguments, number, option
 BLOCKING: Final = frozenset(
     b"blpop brpop blmpop blmove brpoplpush bzpopmin bzpopmax bzmpop".split()
 )
+STREAM_READS: Final = frozenset({b"xread", b"xreadgroup"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,9 +67,38 @@ def sort_options(arguments: Arguments) -> dict[bytes, list[bytes]]:
     return options
 
 
+class StreamRead(NamedTuple):
+    keys: Arguments
+    ids: Arguments
+    block: int | None
+    """Milliseconds, of which 0 is for ever."""
+    first_id: int
+    """Its place among the arguments."""
+
+
+def stream_read(arguments: Arguments) -> StreamRead | None:
+    """What an XREAD or XREADGROUP asks for, unless its streams cannot be told."""
+    block = None
+    for name, _, operands in grammar.options(arguments, grammar.STREAM_READ):
+        if name == b"block" and operands:
+            block = number(operands[0])
+        elif name == b"streams" and operands and len(operands) % 2 == 0:
+            count = len(operands) // 2
+            return StreamRead(operands[:count], operands[count:], block, len(arguments) - count)
+    return None
+
+
+def may_block(arguments: Arguments) -> bool:
+    if (name := arguments[0].lower()) in STREAM_READS:
+        return (read := stream_read(arguments)) is not None and read.block is not None
+    return name in BLOCKING
+
+
 def awaited_keys(arguments: Arguments) -> Arguments:
-    """Those that a blocking pop takes from."""
+    """Those that a blocking pop or a read of streams takes from."""
     name = arguments[0].lower()
+    if name in STREAM_READS:
+        return read.keys if (read := stream_read(arguments)) else ()
     if name.endswith(b"mpop"):
         return arguments[3 : 3 + number(arguments[2])]
     return arguments[1:2] if name in (b"blmove", b"brpoplpush") else arguments[1:-1]

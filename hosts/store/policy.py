@@ -9,25 +9,26 @@ from collections.abc import Callable, Sequence
 from typing import Any, Final
 
 from harmonia.hosts.store.arguments import Arguments, number, option
-from harmonia.hosts.store.key_specs import BLOCKING
+from harmonia.hosts.store.key_specs import BLOCKING, STREAM_READS
 
 ADMINISTRATION: Final = "administration would reach one replica only"
 ENCODING: Final = "it shows an encoding, which replicas need not share"
 _ONE_SERVER: Final = "it concerns one server or connection, and not the data"
 SCRIPTING: Final = frozenset(b"eval evalsha eval_ro evalsha_ro script".split())
 KEY_SPACE: Final = frozenset(b"keys scan dbsize randomkey flushdb flushall swapdb".split())
+STREAMS: Final = STREAM_READS.union(b"xadd xtrim xpending xclaim xautoclaim xgroup xinfo".split())
 RULED: Final = frozenset(
     b"""getex setex psetex expire pexpire expireat pexpireat ttl pttl expiretime pexpiretime time
     rename renamenx select move copy watch unwatch hkeys hvals sscan hscan zscan spop
     zremrangebylex zrangestore sort sort_ro memory""".split()
-).union(BLOCKING, SCRIPTING, KEY_SPACE)
+).union(BLOCKING, SCRIPTING, KEY_SPACE, STREAMS)
 """These, and SET with a deadline, have a rule in `hosts/keyspace/` that applies wherever they run.
 So they travel in a context."""
 UNFLAGGED_WRITES: Final = frozenset(b"eval evalsha script watch pfcount".split())
 """Redis does not mark these as writes. PFCOUNT stores the count that it has worked out."""
 
 _ALSO_SERVED: Final = frozenset(
-    b"""del unlink exists type touch persist ping echo
+    b"""del unlink exists type touch persist ping echo xlen xrange xrevrange xdel xack xsetid
     srandmember hrandfield zrandmember hgetall smembers sinter sunion sdiff""".split()
 )
 """The second line leaves something to chance, and has rules for a script that may write."""
@@ -37,7 +38,7 @@ _DATA_TYPES: Final = frozenset(
 _BY_CATEGORY: Final = {
     b"@admin": ADMINISTRATION,
     b"@pubsub": "publish and subscribe are not replicated",
-    b"@stream": "streams are not replicated",
+    b"@stream": "only the stream commands of Redis 7.0 are replicated",
     b"@scripting": "functions are not replicated; use EVAL",
     b"@transaction": "only a gateway takes it, and not from a script",
     b"@connection": _ONE_SERVER,

@@ -3,7 +3,8 @@
 import hashlib
 import re
 
-from harmonia.hosts.store.key_specs import BLOCKING, pairs
+from harmonia.hosts.store.arguments import option
+from harmonia.hosts.store.key_specs import BLOCKING, STREAM_READS, pairs
 from tests.hosts.gateway.talk import words
 
 FRAGMENTS = [b"", b"\r\n", b"$4\r\nPXAT\r\n$16", b"*1\r\n$4\r\nPING\r\n", b"+OK\r\n", b"\0\xc1\xff"]
@@ -28,6 +29,14 @@ _BY_NAME = {
     rb"host|ip": [b"127.0.0.1"],
     rb"port|cluster-bus-port": [b"0"],
 }
+_IDS = words("0 1 1-1 1-1 2-1 2-1 3 3-0 4-* 7-1 9")
+_OF_STREAMS = {
+    rb"group(name)?": words("g g g g h"),
+    rb"consumer(name)?": words("x x y"),
+    rb"(last-?|max[-_]deleted[-_](entry[-_])?)?id|threshold": [*_IDS, b"2", b">", b">"],
+    rb"start|end": [*_IDS, *words("- - - + + + (1-1")],
+    rb"min-idle-time": words("0 0 5000000"),
+}
 _BY_TYPE = {
     b"integer": INTEGERS,
     b"double": DOUBLES,
@@ -46,8 +55,14 @@ _DATA = {
     b"sorted-set": ["ZADD ? 1 a 2 b 2 c 3.5 d", "ZADD ? 0 a 0 b 0 c 0 d 0 1"],
     b"geo": ["GEOADD ? 13.3 38.1 a 15 37.5 b 13.4 38 c", "GEOADD ? 15 37 a"],
     b"hyperloglog": ["PFADD ? a b c", "PFADD ? 1"],
+    b"stream": ["XADD ? 1-1 a b", "XADD ? 1-1 c d e f"],
 }
+_DELIVERIES = [
+    *["XADD ? 2-1 a b", "XADD ? 3 a c", "XADD ? 3-1 a d", "XGROUP CREATE ? g 0"],
+    *["XREADGROUP GROUP g x COUNT 3 STREAMS ? >", "XCLAIM ? g y 0 2-1 TIME 1", "XDEL ? 1-1"],
+]
 _LIFETIMES = words("set getex setex psetex expire pexpire")
+_IDLING = words("xclaim xautoclaim xpending")
 
 
 def population():
@@ -58,6 +73,8 @@ def population():
         for number, form in enumerate(forms, 1):
             yield [b"%b:%d" % (group, number) if word == b"?" else word for word in words(form)]
     yield words("PEXPIREAT set:1 4102444800000")
+    for key in ("stream:1", "stream:2"):
+        yield from (words(form.replace("?", key)) for form in _DELIVERIES)
 
 
 class Form:
@@ -78,6 +95,8 @@ class Form:
             self._spoil(arguments, rng)
         if self.name[0] in _LIFETIMES:  # So that no key expires between the two servers' turns.
             arguments = [_long(word, rng) for word in arguments]
+        if self.name[0] in _IDLING and len(arguments) > 3:  # And no entry becomes idle.
+            arguments[3] = _long(arguments[3], rng)
         spell = rng.choice([bytes.upper, bytes.upper, bytes.lower, bytes.title])
         return [*map(spell, self.name), *arguments]
 
@@ -110,7 +129,10 @@ class Form:
                 own = self.group in _DATA and rng.random() < 0.9
                 group = self.group if own else rng.choice(list(_DATA))
                 return [b"%b:%b" % (group, rng.choice([b"1", b"1", b"2", b"2", b"\r\n"]))]
-        named = [pool for name, pool in _BY_NAME.items() if re.fullmatch(name, argument[b"name"])]
+        pools = _OF_STREAMS if self.group == b"stream" else _BY_NAME
+        named = [
+            pool for name, pool in pools.items() if re.fullmatch(name, argument[b"name"].lower())
+        ]
         return [rng.choice(named[0] if named else _BY_TYPE[argument[b"type"]])]
 
     def _spoil(self, arguments, rng):
@@ -143,12 +165,23 @@ def forms(docs):
 
 
 def impatient(command):
-    """The command, but if it is a blocking pop it waits for a millisecond."""
+    """The command, but if it blocks it waits for a millisecond."""
     name = command[0].lower()
+    if name in STREAM_READS:
+        return [
+            b"1" if option(before) == b"block" and word.isdigit() else word
+            for before, word in zip([b"", *command], command, strict=False)
+        ]
     place = 1 if name.endswith(b"mpop") else len(command) - 1
     if name in BLOCKING and 0 < place < len(command) and re.match(rb"[-+ ]?\d", command[place]):
         return [*command[:place], b"0.001", *command[place + 1 :]]
     return command
+
+
+def unblocked(command):
+    """Redis 7.0 refuses BLOCK in a script. Harmonia ignores it there, as later ones do."""
+    reads = command[0].lower() in STREAM_READS
+    return [b"COUNT" if reads and option(word) == b"block" else word for word in command]
 
 
 def _long(word, rng):

@@ -14,12 +14,14 @@ _REFUSED_FOR_ITS_ARGUMENTS = re.compile(
 _NAMED_FIRST = (b"ERR syntax error", b"ERR This Redis command is not allowed from script")
 """Of two faults in one command Harmonia names these, where Redis may name the other."""
 _READERS = {
-    b"string": "GET",
-    b"list": "LRANGE 0 -1",
-    b"set": "SMEMBERS",
-    b"hash": "HGETALL",
-    b"zset": "ZRANGE 0 -1 WITHSCORES",
+    b"string": "GET ?",
+    b"list": "LRANGE ? 0 -1",
+    b"set": "SMEMBERS ?",
+    b"hash": "HGETALL ?",
+    b"zset": "ZRANGE ? 0 -1 WITHSCORES",
+    b"stream": "XINFO STREAM ? FULL COUNT 0",
 }
+_UNSHARED = words("idle inactive seen-time active-time radix-tree-keys radix-tree-nodes")
 SEEN = b"seen"
 """Scripts store what they saw under this key, so that replicas that saw otherwise differ."""
 
@@ -62,6 +64,19 @@ class Reply(NamedTuple):
         return self.kind, sorted(items[at : at + width] for at in range(0, len(items), width))
 
 
+def timeless(command, reply):
+    """The reply to a command on a stream, without its times and what it says of the layout."""
+    if command[0].lower() not in (b"xpending", b"xinfo") or not isinstance(reply.value, list):
+        return reply
+    items = [timeless(command, each) for each in reply.value]
+    if len(items) in (3, 4) and [each.kind for each in items[-2:]] == [b":", b":"]:
+        del items[-2]  # A pending entry.
+    names = [None, *(each.value for each in items)]
+    return Reply(
+        reply.kind, [x for name, x in zip(names, items, strict=False) if name not in _UNSHARED]
+    )
+
+
 class Oracle:
     def __init__(self, line, probe):
         """`line` gets the commands. `probe`, which stays in RESP2, asks about the server."""
@@ -77,7 +92,11 @@ class Oracle:
         if ours.failed and _REFUSED_FOR_ITS_ARGUMENTS.match(ours.value):
             return None
         by_chance = self._by_chance(name, command)
+        if name == b"xadd" and b"*" in command and re.match(rb"\d{13,}-", ours.value):
+            at = command.index(b"*")
+            command = [*command[:at], ours.value, *command[at + 1 :]]
         (theirs,) = run(self.line, [command])
+        ours, theirs = timeless(command, ours), timeless(command, theirs)
         if name in (b"set", b"getex") and len(command) > 1:
             self.line.call("EXISTS", command[1])  # Redis counts an expired key until it is named.
         if name == b"spop" and not ours.failed and not theirs.failed:
@@ -136,5 +155,6 @@ class Oracle:
             self._probe.call("SELECT", database)
             yield from (words(["SELECT", database]), [b"DBSIZE"])
             for key in sorted(set(self._probe.ask("KEYS *")) - {SEEN}):
-                name, *rest = words(_READERS[self._probe.ask("TYPE", key)])
-                yield from ([name, key, *rest], [b"PEXPIRETIME", key])
+                reader = words(_READERS[self._probe.ask("TYPE", key)])
+                yield [key if word == b"?" else word for word in reader]
+                yield [b"PEXPIRETIME", key]

@@ -12,7 +12,7 @@ import pytest
 
 from harmonia.controlplane import admin
 from harmonia.hosts.store import policy
-from tests.differential.generator import forms, impatient, population
+from tests.differential.generator import forms, impatient, population, unblocked
 from tests.differential.oracle import SEEN, Oracle, Reply
 from tests.hosts.gateway.talk import Line, pack, words
 
@@ -51,7 +51,7 @@ def in_a_transaction(line, commands):
 
 
 def in_a_script(line, commands):
-    scripts = [["EVAL", RELAY, 1, SEEN, line.version, *command] for command in commands]
+    scripts = [["EVAL", RELAY, 1, SEEN, line.version, *unblocked(each)] for each in commands]
     return list(map(Reply.parse, line.pipeline(scripts)))
 
 

@@ -151,7 +151,7 @@ def test_a_verification_sees_the_data_at_its_index_whatever_is_written_meanwhile
         (request("GET a"), b"must be sent as a read"),
         (request("SET a 1", key=b"b"), b"routed by another key"),
         (request("FLUSHALL SYNC"), b"must be sent in a context"),
-        (request("XADD a * f v"), b"refuses"),
+        (request("DUMP a"), b"refuses"),
         (encode(b"a", op=Op.WRITE, form=Form.KEY), b"must be sent as a read"),
         (encode(b"*2\r\n$3\r\nGET\r\n", op=Op.READ), b"not one command"),
     ],
