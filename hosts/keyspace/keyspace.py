@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Final, Protocol
 
 from harmonia.errors import InputError
-from harmonia.hosts.keyspace import databases, expiry, order, pops, scripts, streams
+from harmonia.hosts.keyspace import assembly, databases, expiry, order, pops, scripts, streams
 from harmonia.hosts.keyspace.deadlines import Deadlines
 from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY, Execution, Plan, Rule
 from harmonia.hosts.keyspace.order_index import Indexes
@@ -17,6 +17,7 @@ from harmonia.hosts.store.command import Command, Kind, Refused, Tick, TimedSet,
 from harmonia.hosts.store.commands import MODEST
 from harmonia.hosts.store.fault import Fault, contain
 from harmonia.hosts.store.interface import OVER_LIMIT, Job, RepliesTooLarge, Store, StoreFailed
+from harmonia.hosts.store.pieces import Staged
 from harmonia.wire import MAX_REPLY
 
 __all__ = ["OUT_OF_MEMORY", "RULES", "Keyspace", "Observer"]
@@ -192,6 +193,8 @@ class Keyspace:
             return resp.error(command.error)
         if isinstance(command, Tick):
             return self._tick(command)
+        if isinstance(command, Staged):
+            return assembly.carry_out(execution, command.stage, self._run)
         if isinstance(command, Transaction):
             return self._transaction(execution, command)
         if self.owns is not None and not all(map(self.owns, command.keys)):
@@ -270,7 +273,8 @@ class Keyspace:
         for direct, run in itertools.groupby(transaction.queue, _is_direct):
             commands = list(run)
             if direct and execution.version > 1 and not execution.database:
-                replies += yield from self.write(commands, execution.resp3)
+                for some in assembly.in_slices(commands):
+                    replies += yield from self.write(some, execution.resp3)
                 continue
             for command in commands:
                 reply = yield from self._run(execution, command)

@@ -8,7 +8,7 @@ from harmonia.hosts import lua
 from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY, Execution, Rule, integer
 from harmonia.hosts.keyspace.script_cache import EVALUATED, LOADED, ScriptCache
 from harmonia.hosts.keyspace.script_undo import Undo
-from harmonia.hosts.store import resp
+from harmonia.hosts.store import policy, resp
 from harmonia.hosts.store.arguments import option, quote, refusal
 from harmonia.hosts.store.command import Command, Kind, Scope
 from harmonia.hosts.store.commands import MAX_SWELLING
@@ -59,6 +59,8 @@ class _Calls:
         if (misuse := table.misuse_in_script(arguments)) is not None:
             raise InputError(misuse)
         resp.check_size(arguments, resp.command(*arguments))
+        if self._execution.version == 1:
+            _check_former_limits(arguments)
         command = table.judge(arguments)
         if self._owns is not None:
             if command.scope is Scope.ALL:
@@ -79,6 +81,13 @@ class _Calls:
             reason = f"a script may copy or stretch {MAX_SWELLING} values at most"
             return resp.error(refusal(write[0], reason))
         return None
+
+
+def _check_former_limits(arguments: list[bytes]) -> None:
+    """What a script of version 1 could not do must fail again when its entry is replayed."""
+    extent = policy.EXTENTS.get(arguments[0].lower(), lambda _: 0)(arguments)
+    if max(extent, *map(len, arguments)) > 1 << 20 or len(resp.command(*arguments)) > 4 << 20:
+        raise InputError("a value is over the limit of 1 MiB, or the command over that of 4 MiB")
 
 
 def grows(execution: Execution, arguments: list[bytes]) -> bool:

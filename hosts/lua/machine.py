@@ -13,9 +13,11 @@ from harmonia.errors import InputError
 from harmonia.hosts.lua import compiler
 from harmonia.hosts.store.interface import OVER_LIMIT
 from harmonia.hosts.store.resp import bulk
-from harmonia.wire import MAX_COMMAND, MAX_REPLY
+from harmonia.wire import MAX_REPLY
 
 MAX_STEPS: Final = 100_000_000
+MAX_CALL: Final = {1: 4 << 20, 2: 20 << 20}
+"""Bytes of the arguments of one `redis.call`, by the version of the entry."""
 MAX_MEMORY: Final = 64 << 20
 OUT_OF_STEPS: Final = b"-ERR the script is over Harmonia's limit of %d steps\r\n" % MAX_STEPS
 OUT_OF_MEMORY: Final = b"-ERR the script is over Harmonia's limit of %d bytes of memory\r\n" % (
@@ -60,7 +62,8 @@ class Machine:
 
         code, name = script.code, script.name
         state = int.from_bytes(hashlib.sha1(b"%d" % seed).digest()[:6])
-        inputs = code, name, _array(keys), _array(arguments), state, resp3, MAX_STEPS, MAX_COMMAND
+        limits = MAX_STEPS, MAX_CALL[self._version]
+        inputs = code, name, _array(keys), _array(arguments), state, resp3, *limits
         lua = self._lua = compiler.new_state(MAX_MEMORY)
         try:
             limit = lua.execute(self._module(b"start"), self._serve, *inputs)

@@ -28,7 +28,9 @@ from harmonia.wire import MAX_COMMAND, MAX_VALUE
 
 MAX_SWELLING: Final = 128
 """Commands of the kind `SWELL` in one transaction or script."""
-_TOO_LONG: Final = f"it would make a value over the limit of {MAX_VALUE:,} bytes (1 MiB)"
+_TOO_LONG: Final = (
+    f"it would make a value over the limit of {MAX_VALUE:,} bytes ({MAX_VALUE >> 20} MiB)"
+)
 _COUNTING: Final = re.compile(rb"incr|decr|setbit")
 """The table marks these as handing out data, but their reply is one number."""
 _COPYING: Final = re.compile(rb"store$|^(copy|bitop|sort|pfmerge|eval|evalsha)$|^georadius")
@@ -181,20 +183,24 @@ class CommandTable:
             return self._subcommands[name].get(arguments[1].lower())
         return self._commands.get(name)
 
-    def admit(self, command: Command) -> None:
-        """Raise the InputError that keeps a command from the store and the log, if it has one."""
+    def admit(self, command: Command, scripts: bool | None = None) -> None:
+        """Raise the InputError that keeps a command from the store and the log, if it has one.
+
+        For one that is in the log already, `scripts` takes the place of the cluster file's word.
+        """
         swelling = 0
         for each in command.parts:
             if isinstance(each, Refused):
                 raise each.error
-            self.check_allowed(each.arguments)
+            self.check_allowed(each.arguments, scripts)
             swelling += each.kind is Kind.SWELL and each.scope is not Scope.GROUP
         if swelling > MAX_SWELLING:
             raise InputError(f"a transaction may copy or stretch {MAX_SWELLING} values at most")
 
-    def check_allowed(self, arguments: Arguments) -> None:
+    def check_allowed(self, arguments: Arguments, scripts: bool | None = None) -> None:
         """Only before the log: what is in it runs at every replica, whatever its cluster file."""
-        if not self._scripts and arguments[0].lower() in policy.SCRIPTING:
+        allowed = self._scripts if scripts is None else scripts
+        if not allowed and arguments[0].lower() in policy.SCRIPTING:
             raise refusal(arguments[0], "the cluster file has `scripts = false`")
 
     def grows(self, arguments: Arguments) -> bool:

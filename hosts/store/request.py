@@ -10,7 +10,7 @@ from typing import Annotated, Final
 import msgspec
 
 from harmonia.errors import InputError
-from harmonia.hosts.store import legacy, resp
+from harmonia.hosts.store import legacy
 from harmonia.hosts.store.command import (
     DATABASES,
     MAX_COMMANDS,
@@ -23,7 +23,7 @@ from harmonia.hosts.store.command import (
     Transaction,
 )
 from harmonia.hosts.store.commands import CommandTable
-from harmonia.wire import MAX_VALUE
+from harmonia.hosts.store.pieces import Stage, Staged
 
 FRAMING: Final = 26
 """The most bytes that a request adds to its packed commands, besides one for each pipeline."""
@@ -48,7 +48,7 @@ class _Tick(msgspec.Struct, tag="tick", forbid_unknown_fields=True):
     places: list[tuple[_Database, bytes]] | None
 
 
-_Item = _Arguments | _Select | _Multi | _Tick
+_Item = _Arguments | _Select | _Multi | _Tick | Stage
 _encode: Final = msgspec.msgpack.Encoder().encode
 _decode: Final = msgspec.msgpack.Decoder(
     tuple[
@@ -101,14 +101,12 @@ def parse(table: CommandTable, payload: bytes) -> Request:
         if not command.plain:
             command.time, command.seed = time, seed + len(commands)
         commands.append(command)
-    if len(payload) > MAX_VALUE:
-        for command in commands:
-            for each in command.parts:
-                resp.check_size(each.arguments, payload)
     return Request(commands, pipelines)
 
 
-def _parse_map(table: CommandTable, item: _Select | _Multi | _Tick) -> Command:
+def _parse_map(table: CommandTable, item: _Select | _Multi | _Tick | Stage) -> Command:
+    if isinstance(item, Stage):
+        return Staged.of(item)
     if isinstance(item, _Tick):
         return Tick.of(item.places)
     if isinstance(item, _Multi):

@@ -102,11 +102,11 @@ def test_a_reply_that_would_not_fit_in_memory():
 
 def test_the_size_of_a_command():
     source = "local s = ARGV[1] return redis.pcall('mset', s, s, s, s)"
-    assert b"limit of 4194304 bytes" in evaluate(source, arguments=[bytes(1 << 20)])
+    assert b"limit of 20971520 bytes" in evaluate(source, arguments=[bytes(5 << 20)])
 
 
 def test_the_size_of_the_reply():
-    source = "local t = {} for i = 1, 64 do t[i] = ARGV[1] end return t"
+    source = "local t = {} for i = 1, 81 do t[i] = ARGV[1] end return t"
     assert evaluate(source, arguments=[bytes(1 << 20)]) == OVER_LIMIT
 
 

@@ -89,7 +89,6 @@ def test_the_encodings_of_version_1_run_by_its_rules(rig):
         (b"\2" + msgpack.packb([NOW, 0, [[]], []]), "not a request"),
         (b"\2" + msgpack.packb([NOW, 0, [[b"DEL", b"a"]] * 65, []]), "not a request"),
         (b"\2" + msgpack.packb([NOW, 0, [[b"DEL", b"a"]], [2]]), "do not add up"),
-        (b"\2" + msgpack.packb([NOW, 0, [[b"DEL", bytes(MAX_VALUE + 1)]], []]), "1 MiB"),
         (b"\1" + msgpack.packb([0, NOW, 0, [], None, 2, 3]), "not a context"),
         (context("DEL a", database=16), "not a context"),
         (context("DEL a", "DEL b"), "not a context"),
