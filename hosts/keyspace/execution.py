@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Final, Protocol
 
 from harmonia.hosts.keyspace.deadlines import Deadlines
+from harmonia.hosts.keyspace.events import Events
 from harmonia.hosts.keyspace.order_index import Indexes
 from harmonia.hosts.keyspace.watches import Watches
 from harmonia.hosts.store import resp
@@ -29,6 +30,7 @@ class Shared(Protocol):
     deadlines: Deadlines
     watches: Watches
     indexes: Indexes
+    events: Events
     full: bool
     owns: Callable[[bytes], bool] | None
     """Tells this group's keys, if there are other groups."""

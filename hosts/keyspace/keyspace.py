@@ -6,8 +6,18 @@ from collections.abc import Callable, Sequence
 from typing import Any, Final, Protocol
 
 from harmonia.errors import InputError
-from harmonia.hosts.keyspace import assembly, databases, expiry, order, pops, scripts, streams
+from harmonia.hosts.keyspace import (
+    assembly,
+    channels,
+    databases,
+    expiry,
+    order,
+    pops,
+    scripts,
+    streams,
+)
 from harmonia.hosts.keyspace.deadlines import Deadlines
+from harmonia.hosts.keyspace.events import Events
 from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY, Execution, Plan, Rule
 from harmonia.hosts.keyspace.order_index import Indexes
 from harmonia.hosts.keyspace.watches import Watches
@@ -45,6 +55,7 @@ def _watch(execution: Execution, arguments: list[bytes]) -> bytes:
 
 
 RULES: Final[dict[bytes, Rule]] = {
+    **channels.RULES,
     **databases.RULES,
     **expiry.RULES,
     **order.RULES,
@@ -75,6 +86,7 @@ class Keyspace:
         self.deadlines = Deadlines(store)
         self.watches = Watches(store)
         self.indexes = Indexes()
+        self.events = Events()
         self.full = False
         self.faults = 0
         """How many commands have had a `Fault` for their reply."""
@@ -133,6 +145,7 @@ class Keyspace:
         replies: list[bytes] = []
         waiting: list[bytes] = []
         database, brief, wary, watched = 0, True, self._wary, self.watches.versions
+        self.events.note(commands)
         for command in commands:
             ordinary = not wary and (not watched or watched.keys().isdisjoint(command.keys))
             if ordinary and command.plain and command.kind is not _SWELL:
@@ -182,6 +195,8 @@ class Keyspace:
         return Execution(self, command.database, now, command.seed, resp3, False, version, logged)
 
     def _run(self, execution: Execution, command: Command) -> Job[bytes]:
+        if execution.logged:
+            self.events.note([command])
         reply = yield from self._carry_out(execution, command, self._plan(execution, command))
         if self.deadlines.crowded and execution.logged:
             yield from self.deadlines.save()
@@ -258,6 +273,7 @@ class Keyspace:
 
     def _before_expiry(self, database: int, keys: Sequence[bytes]) -> Job[None]:
         self.watches.touch(database, keys)
+        self.events.touch(keys)
         if self.indexes:
             self.indexes.note(database, [b"del", *keys], keys)
         if self._observer is not None:

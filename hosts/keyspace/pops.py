@@ -13,7 +13,10 @@ _OPENING: Final = b"+OK\r\n+QUEUED\r\n*1\r\n"
 def _pop(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
     keys = awaited_keys(arguments)
     if keys and (yield from execution.ask(b"EXISTS", *keys)):
-        return (yield from execution.write(*arguments))
+        reply = yield from execution.write(*arguments)
+        if arguments[0].lower() in (b"blmove", b"brpoplpush") and not reply.startswith(b"-"):
+            execution.shared.events.touch(arguments[2:3])
+        return reply
     # Nothing will change. Within MULTI, Redis checks the arguments and does not wait.
     commands = [resp.within_multi(resp.command(*arguments))]
     replies = yield from execution.shared.store.write(commands, execution.resp3, execution.database)

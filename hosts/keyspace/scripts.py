@@ -141,11 +141,12 @@ def _run(
     flags, version = script.flags or frozenset(), execution.version
     may_grow = version > 1 and b"allow-oom" in flags
     calls = _Calls(execution, read_only or b"no-writes" in flags, may_grow)
-    seed = execution.draw()
+    seed, published = execution.draw(), execution.shared.events.published
     try:
         reply = yield from lua.run(script, keys, values, calls, seed, execution.resp3, version)
     except _Strayed as cause:
         if calls.undo is not None:
+            execution.shared.events.retract(published)
             yield from calls.undo.revert()
         advice = "so it changed nothing. Pass its keys in KEYS, and give them one {tag}"
         reply = resp.error(InputError(f"{cause}, {advice}"), "CROSSSLOT ")

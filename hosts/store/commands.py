@@ -268,6 +268,8 @@ def _sort(arguments: Arguments, kind: Kind) -> Command:
 
 def _describe(row: Sequence[Any]) -> _Row:
     name, arity, flags, _, _, _, _, _, specs, *_ = row
+    if name == b"spublish":  # The table has its channel as a key.
+        specs = []
     keys = tuple(filter(None, map(key_spec, specs)))
     objection = policy.objection(row)
     found = len(keys) == len(specs) or name.startswith(b"sort") or name in STREAM_READS

@@ -20,11 +20,11 @@ STREAMS: Final = STREAM_READS.union(b"xadd xtrim xpending xclaim xautoclaim xgro
 RULED: Final = frozenset(
     b"""getex setex psetex expire pexpire expireat pexpireat ttl pttl expiretime pexpiretime time
     rename renamenx select move copy watch unwatch hkeys hvals sscan hscan zscan spop
-    zremrangebylex zrangestore sort sort_ro memory""".split()
+    zremrangebylex zrangestore sort sort_ro memory publish spublish pubsub""".split()
 ).union(BLOCKING, SCRIPTING, KEY_SPACE, STREAMS)
 """These, and SET with a deadline, have a rule in `hosts/keyspace/` that applies wherever they run.
 So they travel in a context."""
-UNFLAGGED_WRITES: Final = frozenset(b"eval evalsha script watch pfcount".split())
+UNFLAGGED_WRITES: Final = frozenset(b"eval evalsha script watch pfcount publish spublish".split())
 """Redis does not mark these as writes. PFCOUNT stores the count that it has worked out."""
 
 _ALSO_SERVED: Final = frozenset(
@@ -37,7 +37,7 @@ _DATA_TYPES: Final = frozenset(
 )
 _BY_CATEGORY: Final = {
     b"@admin": ADMINISTRATION,
-    b"@pubsub": "publish and subscribe are not replicated",
+    b"@pubsub": "only a connection can subscribe, and not in a transaction or a script",
     b"@stream": "only the stream commands of Redis 7.0 are replicated",
     b"@scripting": "functions are not replicated; use EVAL",
     b"@transaction": "only a gateway takes it, and not from a script",

@@ -103,7 +103,6 @@ def fill(form, key, rng, other=None):
 
 REFUSED = {
     "administration": ["CONFIG SET maxmemory 1", "BGSAVE", "ACL LIST", "MONITOR", "SLOWLOG GET"],
-    "subscribe": ["SUBSCRIBE k", "PUBLISH k v", "SPUBLISH k v"],
     "functions": ["FCALL f 0", "FUNCTION LIST"],
     "modules": ["MODULE LIST"],
     "encoding": ["DUMP k", "OBJECT FREQ k"],

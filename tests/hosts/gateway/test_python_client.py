@@ -79,7 +79,7 @@ def test_mistakes_are_named_and_change_nothing(client):
         (("write", "SET", "mistakes", "x", "EX", 0), CommandError, "invalid expire time"),
         (("write", "DEL", "mistakes", *APART), CommandError, "CROSSSLOT"),
         (("read", "FLUSHALL", "SYNC"), CommandError, "as a write"),
-        (("execute", "XADD", "mistakes", "*", "f", 1), CommandError, "streams"),
+        (("execute", "DUMP", "mistakes"), CommandError, "encoding"),
         (("execute", "MULTI"), InputError, "use `transaction`"),
         (("execute", "SELECT", 1), InputError, "`database`"),
         (("watch",), InputError, "no key"),

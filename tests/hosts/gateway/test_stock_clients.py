@@ -28,9 +28,9 @@ def test_redis_cli(bed):
     assert cli("-3", "get", "cli") == "a b\n"
     assert "redis_version:7" in cli("info")
     # Reading commands from its input, it first asks for COMMAND DOCS.
-    first, second, *_, last = cli(input=b"incr cli:n\nxlen cli\nget cli:n\n").splitlines()
+    first, second, *_, last = cli(input=b"incr cli:n\ndump cli\nget cli:n\n").splitlines()
     assert (first, last) == ("1", "1")
-    assert "streams are not replicated" in second
+    assert "encoding" in second
     assert sorted(cli("--scan", "--pattern", "cli*").split()) == ["cli", "cli:n"]
     assert "errors: 0, replies: 100" in cli("--pipe", input=b"INCR cli:piped\r\n" * 100)
 
@@ -61,8 +61,8 @@ def test_redis_py(bed, options):
         assert client.pipeline(transaction=False).incr("py").get("py").execute() == [1, b"1"]
         assert client.pipeline().incr("py").decr("py").execute() == [2, 1]
         assert client.expire("py", 1000)
-        with pytest.raises(redis.ResponseError, match="streams"):
-            client.xadd("py", {"f": 1})
+        with pytest.raises(redis.ResponseError, match="encoding"):
+            client.dump("py")
         with pytest.raises(redis.ResponseError, match="over the limit"):
             client.set("py", bytes(8 * MIB))
         with pytest.raises(redis.ResponseError, match="WRONGTYPE"):
