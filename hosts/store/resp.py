@@ -58,11 +58,11 @@ def check_size(arguments: Sequence[bytes], packed: bytes) -> None:
     longest = max(map(len, arguments))
     if longest > MAX_VALUE:
         raise InputError(
-            f"a key or value of {longest:,} bytes is over the limit of {MAX_VALUE:,} (1 MiB)"
+            f"a key or value of {longest:,} bytes is over the limit of {MAX_VALUE >> 20} MiB"
         )
     if len(packed) > MAX_COMMAND:
         raise InputError(
-            f"a command of {len(packed):,} bytes is over the limit of {MAX_COMMAND:,} (4 MiB)"
+            f"a command of {len(packed):,} bytes is over the limit of {MAX_COMMAND >> 20} MiB"
         )
 
 

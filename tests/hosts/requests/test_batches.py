@@ -64,7 +64,7 @@ def test_a_bad_batch_is_refused_whole(rig):
         (Op.READ, 0, ["GET a", "DEL a"], "must be sent as a write"),
         (Op.WRITE, 0, ["DEL a", "HGETALL a"], "must be sent as a read"),
         (Op.WRITE, 0, ["DEL a", "EVAL script 1 a"], "must be sent as a wide request"),
-        (Op.WRITE, 0, ["DEL a", "XADD a * f v"], "refuses this XADD"),
+        (Op.WRITE, 0, ["DEL a", "DUMP a"], "refuses this DUMP"),
     ]:
         refused = packet(rig.payload(*commands), op, form, object_id=object_id(b"a"))
         assert reason in rig.objection(refused)
