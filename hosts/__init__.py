@@ -4,5 +4,20 @@ from harmonia.hosts.client.asynchronous import AsyncClient
 from harmonia.hosts.client.blocking import Client
 from harmonia.hosts.client.commands import Watched
 from harmonia.hosts.client.requests import Trace
+from harmonia.hosts.client.subscriptions import (
+    AsyncSubscription,
+    Message,
+    MessagesMissed,
+    Subscription,
+)
 
-__all__ = ["AsyncClient", "Client", "Trace", "Watched"]
+__all__ = [
+    "AsyncClient",
+    "AsyncSubscription",
+    "Client",
+    "Message",
+    "MessagesMissed",
+    "Subscription",
+    "Trace",
+    "Watched",
+]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from harmonia.wire.header import (
     ANY_REPLICA,
     BULK_PORT,
+    EVENTS_PORT,
     FIELDS,
     HEADER,
     KEY_LIST,
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ANY_REPLICA",
     "BULK_PORT",
+    "EVENTS_PORT",
     "FIELDS",
     "HEADER",
     "KEY_LIST",

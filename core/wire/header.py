@@ -24,6 +24,8 @@ PEER_PORT: Final = 7401
 """UDP and TCP between replicas. The switch keeps clients away from it."""
 BULK_PORT: Final = 7402
 """TCP from a client to a replica: bodies that do not fit a datagram."""
+EVENTS_PORT: Final = 7403
+"""TCP from a client to a replica, whose events it follows."""
 
 _BRACE: Final = ord("{")
 MAX_GROUPS: Final = 32

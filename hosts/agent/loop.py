@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import logging
+import resource
 import secrets
 import signal
 import socket
@@ -19,6 +20,7 @@ from harmonia.control import Config, Recall, Report, Verify
 from harmonia.control.channel import ControlSocket
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.agent.backlog import Backlog
+from harmonia.hosts.agent.followers import Followers
 from harmonia.hosts.agent.peers import Peers
 from harmonia.hosts.agent.ports import Port, ScapyPort, UdpPort
 from harmonia.hosts.agent.streams import Listener, Poller, Stream
@@ -54,6 +56,8 @@ def run_replica(cluster: Cluster, name: str, io: str = "codec") -> None:
     group, me = cluster.locate(name)
     spec = cluster.groups[group].replicas[me]
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))  # For its followers.
     with contextlib.ExitStack() as stack:
         bell, ring = map(stack.enter_context, socket.socketpair())
         disk = None
@@ -129,6 +133,7 @@ class _Agent:
         self._poller.add(control.socket, self._on_control)
         self._poller.add(bell, functools.partial(_silence, bell))
         self._listeners: list[Listener] = []
+        self._followers = Followers(replica, self._poller)
         self._attach(cluster)
 
     def _attach(self, cluster: Cluster) -> None:
@@ -146,6 +151,7 @@ class _Agent:
             limit = HEADER_SIZE + MAX_COMMAND
             self._listeners.append(Listener(self._poller, link.ip, BULK_PORT, self._on_bulk, limit))
             self._poller.add(ports[switch].socket, functools.partial(self._on_packets, switch))
+        self._followers.attach([link.ip for link in links])
 
     def _follow_file(self) -> str:
         """Take the cluster file that the controller has, if it is here. Return why not."""
@@ -170,6 +176,8 @@ class _Agent:
             return
         effects = self._replica.flush(now, wall)
         self._peers.send(effects)
+        if effects.news:
+            self._followers.send(effects.news)
         for switch, packets in effects.packets:
             if switch < len(self._ports):
                 self._ports[switch].send(packets)

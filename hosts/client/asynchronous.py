@@ -1,16 +1,22 @@
 """The asyncio client."""
 
 import asyncio
-from collections.abc import Iterable, Sequence
+import contextlib
+import math
+import time
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from typing import Any, Self, TypeVar
 
 from harmonia.errors import CommandError, HarmoniaError, InputError
 from harmonia.hosts.client import requests
-from harmonia.hosts.client.blocking import ClusterLike, resolve
+from harmonia.hosts.client.blocking import DEFAULT_TIMEOUT, ClusterLike, resolve
 from harmonia.hosts.client.calls import Reply, Request
 from harmonia.hosts.client.commands import Commands, Routine, Watched
 from harmonia.hosts.client.connection import Connection
+from harmonia.hosts.client.links import LoopLinks
+from harmonia.hosts.client.planner import Await
 from harmonia.hosts.client.requests import Argument, Trace
+from harmonia.hosts.client.subscriptions import AsyncSubscription, names_of
 
 _Result = TypeVar("_Result")
 
@@ -28,6 +34,7 @@ class AsyncClient:
         self._timeout = timeout
         self._commands = Commands(self._cluster, database)
         self._connection: Connection | None = None
+        self._links: LoopLinks | None = None
         self._closed = False
 
     async def get(self, key: Argument) -> bytes | None:
@@ -70,6 +77,16 @@ class AsyncClient:
         """
         return await self._run(self._commands.transaction(commands, watched))
 
+    async def publish(self, channel: Argument, message: Argument) -> int:
+        """Return how many subscriptions it goes to."""
+        return int(await self.execute("PUBLISH", channel, message))
+
+    async def subscribe(
+        self, *channels: Argument, patterns: Iterable[Argument] = ()
+    ) -> AsyncSubscription:
+        """It gets every message that is published after this returns."""
+        return await AsyncSubscription.begin(self._follow(), names_of(channels, patterns))
+
     async def trace(self, key: Argument) -> Trace:
         """`get`, with the path that the read took."""
         if self._commands.database:
@@ -78,8 +95,14 @@ class AsyncClient:
 
     async def close(self) -> None:
         self._closed = True
+        self._disconnect()
+
+    def _disconnect(self) -> None:
         if self._connection is not None:
             self._connection.close()
+        if self._links is not None:
+            self._links.close()
+            self._links = None
 
     async def __aenter__(self) -> Self:
         return self
@@ -96,11 +119,40 @@ class AsyncClient:
                 return self._connection
             if not self._connection.loop.is_closed():
                 raise InputError("the client is in use by another event loop; make one for each")
-            self._connection.close()
+            self._disconnect()
         self._connection = Connection(*resolve(self._cluster, self._timeout))
         return self._connection
 
+    def _follow(self) -> LoopLinks:
+        self._connect()
+        if self._links is None:
+            self._links = LoopLinks(self._cluster, self._timeout or DEFAULT_TIMEOUT)
+        return self._links
+
+    @contextlib.contextmanager
+    def _as_guest(self, wait: Await) -> Iterator[Callable[[], Awaitable[None]]]:
+        """Gives a function that sleeps until there is an event."""
+        links, woken = self._follow(), asyncio.Event()
+
+        async def sleep() -> None:
+            woken.clear()
+            links.lobby.sleep(guest)
+            left = wait.until - time.time()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(left if left < math.inf else None):
+                    await woken.wait()
+
+        guest = links.lobby.enter(wait, woken.set)
+        links.on_close.add(woken.set)
+        links.poke()
+        try:
+            yield sleep
+        finally:
+            links.on_close.discard(woken.set)
+            links.lobby.leave(guest)
+
     async def _run(self, routine: Routine[_Result]) -> _Result:
+        stay: contextlib.ExitStack | None = None
         try:
             wish = next(routine)
             while True:
@@ -109,7 +161,10 @@ class AsyncClient:
                     if isinstance(wish, Request):
                         reply = await self._call(wish)
                     else:
-                        await asyncio.sleep(wish)
+                        if stay is None:
+                            stay = contextlib.ExitStack()
+                            sleep = stay.enter_context(self._as_guest(wish))
+                        await sleep()
                 except CommandError as error:
                     wish = routine.throw(error)
                 else:
@@ -117,6 +172,9 @@ class AsyncClient:
         except StopIteration as end:
             result: _Result = end.value
             return result
+        finally:
+            if stay is not None:
+                stay.close()
 
     async def _call(self, request: Request) -> Reply:
         connection = self._connect()

@@ -1,5 +1,6 @@
 """The blocking client."""
 
+import contextlib
 import math
 import os
 import random
@@ -7,7 +8,7 @@ import select
 import socket
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Final, Self, TypeVar
 
@@ -19,7 +20,10 @@ from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import BULK_WAIT, Bulk, Calls, Reply, Request
 from harmonia.hosts.client.commands import Commands, Routine, Watched
 from harmonia.hosts.client.endpoints import Endpoints
+from harmonia.hosts.client.links import Links
+from harmonia.hosts.client.planner import Await
 from harmonia.hosts.client.requests import Argument, Trace
+from harmonia.hosts.client.subscriptions import Subscription, names_of
 
 _Result = TypeVar("_Result")
 
@@ -60,6 +64,8 @@ class Client:
         self._open()
 
     def _open(self) -> None:
+        self._spare_links: list[Links] = []
+        """Those that no thread waits on now."""
         self._switches: dict[int, int] = {}
         self._poll = select.poll()
         self._endpoints = Endpoints(
@@ -111,6 +117,16 @@ class Client:
         """
         return self._run(self._commands.transaction(commands, watched))
 
+    def publish(self, channel: Argument, message: Argument) -> int:
+        """Return how many subscriptions it goes to."""
+        return int(self.execute("PUBLISH", channel, message))
+
+    def subscribe(self, *channels: Argument, patterns: Iterable[Argument] = ()) -> Subscription:
+        """It gets every message that is published after this returns."""
+        names = names_of(channels, patterns)
+        self._check_open()
+        return Subscription(Links(self._cluster, self._timeout or DEFAULT_TIMEOUT), names)
+
     def trace(self, key: Argument) -> Trace:
         """`get`, with the path that the read took."""
         if self._commands.database:
@@ -119,6 +135,8 @@ class Client:
 
     def close(self) -> None:
         self._endpoints.close()
+        while self._spare_links:
+            self._spare_links.pop().close()
 
     def __enter__(self) -> Self:
         return self
@@ -127,6 +145,7 @@ class Client:
         self.close()
 
     def _run(self, routine: Routine[_Result]) -> _Result:
+        stay: contextlib.ExitStack | None = None
         try:
             wish = next(routine)
             while True:
@@ -135,7 +154,10 @@ class Client:
                     if isinstance(wish, Request):
                         reply = self._call(wish)
                     else:
-                        time.sleep(wish)
+                        if stay is None:
+                            stay = contextlib.ExitStack()
+                            sleep = stay.enter_context(self._as_guest(wish))
+                        sleep()
                 except CommandError as error:
                     wish = routine.throw(error)
                 else:
@@ -143,10 +165,39 @@ class Client:
         except StopIteration as end:
             result: _Result = end.value
             return result
+        finally:
+            if stay is not None:
+                stay.close()
 
-    def _call(self, request: Request) -> Reply:
+    @contextlib.contextmanager
+    def _as_guest(self, wait: Await) -> Iterator[Callable[[], None]]:
+        """Gives a function that sleeps until there is an event, while other threads take turns."""
+        with self._turn:
+            links = self._spare_links.pop() if self._spare_links else Links(self._cluster)
+
+        def sleep() -> None:
+            links.lobby.sleep(guest)
+            while guest.asleep and (left := wait.until - time.time()) > 0:
+                links.run(left)
+                self._check_open()
+
+        try:
+            guest = links.lobby.enter(wait, lambda: None)
+            try:
+                yield sleep
+            finally:
+                links.lobby.leave(guest)
+        finally:
+            self._spare_links.append(links)
+            if not self._sockets:
+                self.close()
+
+    def _check_open(self) -> None:
         if not self._sockets:
             raise InputError("the client is closed")
+
+    def _call(self, request: Request) -> Reply:
+        self._check_open()
         if self._pid != os.getpid():
             self._part_from_parent()
         outcomes: list[Reply | HarmoniaError] = []

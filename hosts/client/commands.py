@@ -19,18 +19,17 @@ from harmonia.hosts.store import resp
 from harmonia.hosts.store.command import DATABASES, Watch
 from harmonia.hosts.store.commands import CommandTable
 
-POLL_SECONDS: Final = 0.01
-"""Between a blocking pop's looks at its keys."""
 _OWN_METHODS: Final = {
     **dict.fromkeys((b"multi", b"exec", b"discard"), "use `transaction`"),
     **dict.fromkeys((b"watch", b"unwatch"), "use `watch`, and pass its result to `transaction`"),
+    **dict.fromkeys((b"subscribe", b"psubscribe"), "use `subscribe`"),
     b"select": "give the client a `database`",
 }
 _NOT_SIMPLE: Final = frozenset({*_OWN_METHODS, *procedures.by_name(groups=2)})
 
 _Result = TypeVar("_Result")
-Routine = Generator[Request | float, Reply | None, _Result]
-"""Yields a request, and is sent its reply or thrown its error; or yields seconds to sleep."""
+Routine = Generator[Request | Await, Reply | None, _Result]
+"""Yields a request, and is sent its reply or thrown its error; or yields a wait."""
 
 
 @dataclass(frozen=True)
@@ -136,17 +135,14 @@ def _follow(
     try:
         wish = next(procedure)
         while True:
-            routine = _wait(planner, wish) if isinstance(wish, Await) else _take(planner, wish)
+            routine = _wait(wish) if isinstance(wish, Await) else _take(planner, wish)
             wish = procedure.send((yield from routine))
     except StopIteration as end:
         result: _Result = end.value
         return result
 
 
-def _wait(planner: Planner, wait: Await) -> Routine[bytes]:
-    while (left := wait.until - time.time()) > 0:
-        yield min(left, POLL_SECONDS)
-        for look in wait.looks:
-            if (yield from _take(planner, look)) == wait.wanted:
-                return wait.wanted
-    return b""
+def _wait(wait: Await) -> Routine[bytes]:
+    if time.time() < wait.until:
+        yield wait
+    return resp.OK if time.time() < wait.until else b""

@@ -2,7 +2,7 @@
 
 import itertools
 import random
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Hashable, Sequence
 from typing import NamedTuple
 
 from harmonia.errors import InputError
@@ -16,10 +16,12 @@ from harmonia.wire import group_of, object_id
 
 
 class Await(NamedTuple):
-    """Wait until one of these steps has the wanted reply. The answer is b"" if time ran out."""
+    """Wait until one of these keys may have changed. The answer is b"" if time ran out."""
 
-    looks: Sequence[Step]
-    wanted: bytes
+    keys: Sequence[bytes]
+    group: int
+    queue: Hashable
+    """Those with the same one take turns: if the first finds nothing, so would the others."""
     until: float
     """By `Planner.clock`."""
 

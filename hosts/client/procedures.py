@@ -1,21 +1,19 @@
-"""The commands that take several steps: pops, scans, and those that ask every group."""
+"""The commands that take several steps: draws, scans, and those that ask every group."""
 
 import hashlib
-import math
 from collections.abc import Callable
 from typing import Final
 
 from harmonia.errors import InputError
-from harmonia.hosts.client.planner import Await, Planner, Procedure
+from harmonia.hosts.client import waits
+from harmonia.hosts.client.planner import Planner, Procedure
 from harmonia.hosts.client.steps import Step
 from harmonia.hosts.keyspace.order_forms import ALONE, AMONG, TOO_FEW
 from harmonia.hosts.store import resp
-from harmonia.hosts.store.arguments import Arguments, number, option
-from harmonia.hosts.store.key_specs import BLOCKING, awaited_keys
+from harmonia.hosts.store.arguments import Arguments, number
+from harmonia.hosts.store.key_specs import BLOCKING
 
 _NOTHING: Final = (resp.NIL, resp.NO_ARRAY, resp.NULL)
-_FOREVER: Final = 1e9
-"""Seconds."""
 _SPARES: Final = 8
 """Candidates for SPOP beyond its count, since other clients may pop some first."""
 _DRAWS: Final = 8
@@ -24,50 +22,11 @@ Start = Callable[[Planner, int, Arguments], Procedure]
 """Takes the database and the command."""
 
 
-def _blocking_pop(planner: Planner, database: int, arguments: Arguments) -> Procedure:
-    began = planner.clock()
-    reply = yield planner.step(database, arguments)
-    if reply not in _NOTHING:
-        return reply
-    name = arguments[0].lower()
-    seconds = _seconds(arguments[1 if name.endswith(b"mpop") else -1])
-    wait = Await(
-        [planner.step(database, [b"TYPE", key]) for key in dict.fromkeys(awaited_keys(arguments))],
-        b"+zset\r\n" if name.startswith(b"bz") else b"+list\r\n",
-        began + seconds if 0 < seconds < _FOREVER else math.inf,
-    )
-    while reply in _NOTHING:
-        if not (yield wait):
-            return reply if reply == resp.NULL else resp.NO_ARRAY
-        reply = yield planner.step(database, arguments)
-    return reply
-
-
-def _seconds(timeout: bytes) -> float:
-    """Redis has accepted it, and reads numbers as C does."""
-    try:
-        return float.fromhex(timeout.decode()) if b"x" in timeout.lower() else float(timeout)
-    except (ValueError, OverflowError):
-        return math.inf
-
-
-def restitution(arguments: Arguments, reply: bytes) -> list[bytes] | None:
-    """The command that puts back what a blocking pop took, if that went nowhere else."""
-    name, popped = arguments[0].lower(), resp.parse_reply(reply)
-    if name not in BLOCKING or not isinstance(popped, list):
-        return None
-    key, *rest = popped
-    if name.startswith(b"bz"):
-        pairs = rest[0] if name == b"bzmpop" else [rest]
-        return [b"ZADD", key, b"NX", *(w for m, score in pairs for w in (_text(score), m))]
-    if name == b"blmpop":
-        end = option(arguments[3 + len(awaited_keys(arguments))])
-        return [b"LPUSH" if end == b"left" else b"RPUSH", key, *reversed(rest[0])]
-    return [b"LPUSH" if name == b"blpop" else b"RPUSH", key, *rest]
-
-
-def _text(score: bytes | float) -> bytes:
-    return score if isinstance(score, bytes) else repr(score).encode()
+def _pubsub(planner: Planner, database: int, arguments: Arguments) -> Procedure:
+    """The normal path leads to the replica that all subscribers follow."""
+    planner.step(database, arguments)  # It raises what is wrong.
+    name, verb, *rest = arguments
+    return (yield _pinned(planner.step(0, [name, ALONE + verb, *rest])))
 
 
 def _spop(planner: Planner, database: int, arguments: Arguments) -> Procedure:
@@ -168,7 +127,9 @@ def _random_key(planner: Planner, database: int, arguments: Arguments) -> Proced
 
 
 _WITH_ONE_GROUP: Final[dict[bytes, Start]] = {
-    **dict.fromkeys(BLOCKING, _blocking_pop),
+    **dict.fromkeys(BLOCKING, waits.pop),
+    **dict.fromkeys((b"xread", b"xreadgroup"), waits.read_streams),
+    b"pubsub": _pubsub,
     **dict.fromkeys((b"sscan", b"hscan", b"zscan"), _scan_key),
     b"scan": _scan,
     b"spop": _spop,

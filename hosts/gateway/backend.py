@@ -12,11 +12,12 @@ from harmonia.errors import HarmoniaError, Unavailable
 from harmonia.hosts.client import procedures, requests
 from harmonia.hosts.client.calls import Calls, Reply
 from harmonia.hosts.client.connection import Connection
+from harmonia.hosts.client.links import LoopLinks
 from harmonia.hosts.client.pipelines import Batcher, Pipeline
 from harmonia.hosts.client.planner import Planner
-from harmonia.hosts.gateway.lobby import Lobby
 from harmonia.hosts.store.arguments import Arguments
 from harmonia.hosts.store.commands import CommandTable
+from harmonia.wire.events import Topic
 
 TIMEOUT: Final = 4.0
 """Of silence. Under redis-py's 5 seconds, after which it would send a write again by itself."""
@@ -37,12 +38,21 @@ class Backend:
         self._closed = False
         self._cluster = cluster
         self.call_soon = self._connection.loop.call_soon
-        self.occupied: set[Lobby] = set()
-        self.lobbies = [Lobby(self.run, self.occupied) for _ in cluster.groups]
+        self.links = LoopLinks(cluster)
+        self.occupied = [self.links.lobby]
         self.procedures = procedures.by_name(len(cluster.groups))
         self.planner: Planner | None = None
         self._waiting: list[OnTable] = []
         """For the table. Each client is here at most once."""
+
+    @property
+    def blocked(self) -> int:
+        """How many clients wait in blocking commands."""
+        return self.links.lobby.guests
+
+    def listened(self, kind: Topic) -> int:
+        """How many names of a kind its clients have subscribed to."""
+        return self.links.subscribers.count(kind)
 
     def run(self, pipeline: Pipeline) -> None:
         """Send its first steps, with all else that comes in this turn of the loop."""
@@ -74,6 +84,7 @@ class Backend:
     def close(self) -> None:
         self._closed = True
         self._connection.close()
+        self.links.close()
 
     def fetch_table(self, arguments: Arguments, done: OnTable) -> None:
         """Any group can tell. The one that this command is likely to need is the one to ask."""

@@ -2,20 +2,22 @@
 
 import asyncio
 import functools
+import logging
 from collections import deque
 from collections.abc import Callable
 from typing import Final, cast
 
-from harmonia.errors import CommandError, HarmoniaError
+from harmonia.errors import CommandError, HarmoniaError, Unavailable
 from harmonia.hosts.client.pipelines import Pipeline
 from harmonia.hosts.client.planner import Planner, Procedure
-from harmonia.hosts.gateway import local, replies, transactions
+from harmonia.hosts.client.subscribers import MAX_UNREAD as MAX_UNREAD_MESSAGES
+from harmonia.hosts.gateway import local, replies, subscriptions, transactions
 from harmonia.hosts.gateway.backend import Backend
 from harmonia.hosts.gateway.driver import Driver
 from harmonia.hosts.gateway.parser import Parser, ProtocolError, lone_command
 from harmonia.hosts.gateway.state import State
 from harmonia.hosts.store.arguments import Arguments, check_arity
-from harmonia.hosts.store.key_specs import BLOCKING
+from harmonia.hosts.store.key_specs import may_block
 
 MAX_BACKLOG: Final = 256 << 10
 """Bytes of commands that wait their turn, past which the client is not read from."""
@@ -28,7 +30,9 @@ _LINGER_SECONDS: Final = 1.0
 _HTTP: Final = {b"post", b"host:"}
 _ALONE: Final = frozenset(
     {*local.COMMANDS, *transactions.AT_ONCE, *transactions.PROCEDURES, *_HTTP}
-)
+).union(subscriptions.COMMANDS)
+
+log = logging.getLogger(__name__)
 
 
 @functools.cache
@@ -53,12 +57,14 @@ class ClientConnection(asyncio.Protocol):
         self._release = release
         self._alone = _alone(frozenset(backend.procedures))
         self._driver: Driver | None = None
+        self.subscriptions: subscriptions.Subscriptions | None = None
+        """From its first command about them on."""
         self._parser = Parser()
         self._parsed: deque[Arguments] = deque()
         self._pipeline = Pipeline(self._on_replies, self._on_errors)
         """Its steps come before `_parsed`, and those before what the parser still holds."""
         self._held = bytearray()
-        self._hold_timer: asyncio.TimerHandle | None = None
+        self._hold_timer: asyncio.Handle | None = None
         self._running = False
         """A request is out in the cluster."""
         self._idle: Planner | None = None
@@ -158,14 +164,15 @@ class ClientConnection(asyncio.Protocol):
             self._wind_down()
         elif not self._reading or len(self._parser.buffer) > MAX_BACKLOG:
             self._regulate_input()
-        if not (self._running or self.blocked or self._input_ended):
-            state = self._state
-            if (
-                self._parser.between_commands
-                and state.transaction.queue is None
-                and not state.locked
-            ):
-                self._idle, self._pipeline.resp3 = self._backend.planner, state.resp3
+        busy = self._running or self.blocked or self._input_ended
+        if not busy and self._parser.between_commands and self._ordinary:
+            self._idle, self._pipeline.resp3 = self._backend.planner, self._state.resp3
+
+    @property
+    def _ordinary(self) -> bool:
+        """Whether commands go to the cluster as they come."""
+        confined = self.subscriptions is not None and self.subscriptions.confined
+        return self._state.transaction.queue is None and not (self._state.locked or confined)
 
     def _run_next(self) -> bool:
         """Return whether there was anything to run."""
@@ -174,7 +181,7 @@ class ClientConnection(asyncio.Protocol):
             if not self._parser.buffer:
                 return False
             parsed += self._parser.take()
-        if self._backend.planner and state.transaction.queue is None and not state.locked:
+        if self._backend.planner and self._ordinary:
             self._plan(self._backend.planner)
         if pipeline.steps:
             pipeline.resp3, self._running = state.resp3, True
@@ -212,7 +219,11 @@ class ClientConnection(asyncio.Protocol):
             raise ProtocolError("this port speaks Redis's protocol, not HTTP")
         if state.locked and name not in local.BEFORE_AUTH:
             raise CommandError("NOAUTH Authentication required.")
-        if name in local.COMMANDS and not queued:
+        if self.subscriptions and (reply := self.subscriptions.intercept(name, arguments)):
+            self._held += reply
+        elif name in subscriptions.COMMANDS and not queued:
+            self._subscribe(name, arguments)
+        elif name in local.COMMANDS and not queued:
             self._held += local.answer(state, name, arguments)
             if state.quitting:
                 self._hang_up()
@@ -227,13 +238,40 @@ class ClientConnection(asyncio.Protocol):
             self._held += transactions.enqueue(state, planner, arguments)
         elif name in transactions.PROCEDURES:
             self._drive(arguments, transactions.PROCEDURES[name](state, planner, arguments))
-        elif name in BLOCKING and self._input_ended:
+        elif self._input_ended and may_block(arguments):
             self._drop_input()  # Nothing is popped for one who left, and the rest waited for it.
         else:
             planner.table.judge(arguments)
             self._drive(
                 arguments, self._backend.procedures[name](planner, state.database, arguments)
             )
+
+    def _subscribe(self, name: bytes, arguments: Arguments) -> None:
+        if self.subscriptions is None:
+            self.subscriptions = subscriptions.Subscriptions(
+                self._backend.links, self._state, self._push, self._drop_subscriber
+            )
+        self.subscriptions.run(name, arguments, self._on_driven)
+        self._running = True
+
+    def _push(self, message: bytes, withheld: int) -> None:
+        """The messages of one turn of the loop share a write."""
+        if self.unread + len(self._held) + withheld > MAX_UNREAD_MESSAGES:
+            self._drop_subscriber(f"it leaves over {MAX_UNREAD_MESSAGES:,} bytes unread")
+            return
+        self._held += message
+        if self._hold_timer is None:
+            self._hold_timer = asyncio.get_running_loop().call_soon(self._flush)
+
+    def _drop_subscriber(self, reason: str) -> None:
+        assert self.subscriptions is not None
+        log.warning("closing a subscriber: %s", reason)
+        if self.subscriptions.changing:
+            self._held += replies.error(Unavailable(f"the subscription failed: {reason}"))
+        if self.unread:
+            self.abort()
+        else:
+            self._hang_up()
 
     def _drive(self, arguments: Arguments, procedure: Procedure) -> None:
         self._running = True
@@ -246,8 +284,6 @@ class ClientConnection(asyncio.Protocol):
 
     def _on_replies(self, answers: list[bytes]) -> None:
         self._running = False
-        for lobby in self._backend.occupied:
-            lobby.nudge()
         if self._resume and answers and not self._transport.is_closing():
             self._idle, self._resume = self._resume, None
             self._transport.write(answers[0])
@@ -298,6 +334,9 @@ class ClientConnection(asyncio.Protocol):
     def _stop(self) -> None:
         self._stopped = True
         self._drop_input()
+        if self.subscriptions is not None:
+            self._running &= not self.subscriptions.changing
+            self.subscriptions.clear()
 
     def _drop_input(self) -> None:
         self._parser.buffer.clear()

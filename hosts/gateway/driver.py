@@ -1,19 +1,22 @@
 """Carries out a connection's command of several steps."""
 
+import asyncio
 import logging
+import math
+import time
 from collections.abc import Callable
 
 from harmonia.errors import HarmoniaError
-from harmonia.hosts.client import procedures
+from harmonia.hosts.client import waits
+from harmonia.hosts.client.lobby import Guest
 from harmonia.hosts.client.pipelines import Pipeline
 from harmonia.hosts.client.planner import Await, Procedure
 from harmonia.hosts.gateway import replies
 from harmonia.hosts.gateway.backend import Backend
-from harmonia.hosts.gateway.lobby import Guest
 from harmonia.hosts.gateway.state import State
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import Arguments
-from harmonia.hosts.store.key_specs import BLOCKING
+from harmonia.hosts.store.key_specs import may_block
 
 log = logging.getLogger(__name__)
 
@@ -36,9 +39,12 @@ class Driver:
         self._done = done
         self._pipeline = Pipeline(self._on_replies, self._on_errors)
         self._pipeline.resp3 = state.resp3
+        self._links = backend.links
+        self._began = self._links.lobby.clock
         self._guest: Guest | None = None
+        self._timer: asyncio.TimerHandle | None = None
         self._abandoned = False
-        self.blocks = arguments[0].lower() in BLOCKING
+        self.blocks = may_block(arguments)
 
     def start(self) -> None:
         self._advance(None)
@@ -62,14 +68,31 @@ class Driver:
                 self._backend.run(self._pipeline)
             elif self._abandoned:
                 self._finish(b"")
-            elif self._guest is None:
-                self._lobby = self._backend.lobbies[wish.looks[0].group]
-                self._guest = self._lobby.enter(wish, self._on_wake)
             else:
-                self._lobby.sleep(self._guest)
+                self._wait(wish)
 
-    def _on_wake(self, ready: bool) -> None:
-        self._advance(resp.OK * ready)
+    def _wait(self, wait: Await) -> None:
+        links, left = self._links, wait.until - time.time()
+        if left <= 0:
+            self._advance(b"")
+            return
+        if self._guest is None:
+            try:
+                self._guest = links.lobby.enter(wait, self._on_wake, self._began)
+            except HarmoniaError as error:
+                self._finish(replies.error(error))
+                return
+            links.poke()
+        if left < math.inf:
+            self._timer = links.loop.call_later(left, self._on_wake, b"")
+        links.lobby.sleep(self._guest)
+
+    def _on_wake(self, answer: bytes = resp.OK) -> None:
+        assert self._guest is not None
+        self._guest.asleep = False
+        if self._timer is not None:
+            self._timer.cancel()
+        self._advance(answer)
 
     def _on_replies(self, answers: list[bytes]) -> None:
         if answers:
@@ -81,7 +104,7 @@ class Driver:
         self._finish(replies.error(errors[0]))
 
     def _end(self, reply: bytes) -> None:
-        if self._abandoned and (command := procedures.restitution(self._arguments, reply)):
+        if self._abandoned and (command := waits.restitution(self._arguments, reply)):
             self._procedure = self._put_back(command)
             self._advance(None)
         else:
@@ -93,8 +116,10 @@ class Driver:
 
     def _finish(self, reply: bytes) -> None:
         if self._guest is not None:
-            self._lobby.leave(self._guest)
+            self._links.lobby.leave(self._guest)
             self._guest = None
+        if self._timer is not None:
+            self._timer.cancel()
         if self._abandoned and reply.startswith(b"-"):
             log.warning("a pop whose client has left ended with %r", reply[:200])
         self._backend.call_soon(self._done, b"" if self._abandoned else reply)

@@ -152,6 +152,11 @@ class Protocol(ABC):
         return self.leads
 
     @property
+    def committer(self) -> int:
+        """The replica that is first to know of a commit. Only whether it is this one matters."""
+        return self.host.me if self.leads else -1
+
+    @property
     def horizon(self) -> float:
         """While this replica is ready and leased, no entry beyond this index has committed."""
         return math.inf

@@ -1,9 +1,11 @@
 """What one step of a replica gives its driver to send."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 from harmonia.control import Report
 from harmonia.hosts.replica.peers.standing import Outgoing
+from harmonia.wire.events import News
 
 
 @dataclass(slots=True)
@@ -17,3 +19,5 @@ class Effects:
     messages: list[Outgoing]
     """For peers, and of any size."""
     report: Report | None = None
+    news: Sequence[tuple[Hashable, News]] = ()
+    """For followers, each by the link that `on_follow` was given."""

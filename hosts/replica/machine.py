@@ -8,6 +8,7 @@ never for the disk's syncs.
 import itertools
 import math
 from collections import Counter, deque
+from collections.abc import Hashable
 from typing import Final
 
 from harmonia.cluster import Cluster
@@ -25,6 +26,7 @@ from harmonia.hosts.replica.condition import (
     assess,
 )
 from harmonia.hosts.replica.effects import Effects
+from harmonia.hosts.replica.herald import Office
 from harmonia.hosts.replica.host import ReplicaHost
 from harmonia.hosts.replica.parts import Life, Parts
 from harmonia.hosts.replica.peers.lease import Beat, Term
@@ -35,6 +37,7 @@ from harmonia.hosts.store.interface import Store, StoreFailed
 from harmonia.messages import Message
 from harmonia.wire import Mode, Notice, Op
 from harmonia.wire.codec import HEADER_SIZE, MODE, OP
+from harmonia.wire.events import Follow
 
 MAX_DEFERRED: Final = 256
 """Messages kept while frozen. The senders repeat what is dropped."""
@@ -95,6 +98,8 @@ class Replica:
         parts = self.parts
         if parts.arrivals.waiting or (parts.durability and parts.durability.has_news):
             return -math.inf
+        if parts.herald.behind:
+            return -math.inf
         if parts.worker.idle:
             return -math.inf if parts.upkeep.pending else min(self._due, parts.ticker.due)
         return min(self._due, parts.worker.deadline, parts.ticker.due)
@@ -111,6 +116,12 @@ class Replica:
         self.standing.advance(now)
         self._due = -math.inf
         return self.life.donor.on_backup(fetch) if self._may_read(self._assess()) else None
+
+    def on_follow(self, link: Hashable, follow: Follow) -> None:
+        self.parts.herald.on_follow(link, follow)
+
+    def on_unfollow(self, link: Hashable) -> None:
+        self.parts.herald.on_unfollow(link)
 
     def on_switches(self, count: int) -> None:
         """The cluster file has so many schedulers now."""
@@ -207,6 +218,8 @@ class Replica:
         durability = parts.durability
         if durability and durability.commit_output(effects, self.life.order.exposed, now):
             self._due = -math.inf
+        if parts.herald.followers or parts.events.unreleased or parts.herald.behind:
+            effects.news = parts.herald.release(parts.executor.certain, now)
         return effects
 
     def _on_store_failure(self, failure: StoreFailed, now: float) -> None:
@@ -216,6 +229,7 @@ class Replica:
         self._reporter.on_failure(str(failure))
         self.parts.data.abandon(standing.generation, standing.term.view)
         self.life.stop_transfers()
+        self.parts.herald.attend(None, 0)
         self._transition_to_new_life(standing.me, standing.nonce + _NONCE_STEP, now)
 
     def _step(self, effects: Effects, now: float) -> None:
@@ -245,6 +259,8 @@ class Replica:
             worker.run(now)
         if gate.waiting or worker.overran:
             self._end_waits(condition, crowded=len(fast) >= BUSY)
+        if parts.herald.followers:
+            self._attend_followers(condition)
         if not condition.frozen:
             self._speak(effects, now)
         if not only_reads:
@@ -379,6 +395,15 @@ class Replica:
             hurry = hurry or (not crowded and gate.awaits_commit(unapplied))
         if hurry and self.protocol and not condition.frozen:
             self.protocol.hurry()
+
+    def _attend_followers(self, condition: Condition) -> None:
+        parts, standing, protocol = self.parts, self.standing, self.protocol
+        if not (protocol and self._may_read(condition) and protocol.committer == standing.me):
+            parts.herald.attend(None, 0)
+            return
+        office = Office(self.config.owner, standing.generation, standing.lease.term)
+        if parts.herald.attend(office, parts.log.last):
+            protocol.hurry()
 
     def _speak(self, effects: Effects, now: float) -> None:
         """Let out what the protocol has said, and what a leader has to put in the log.

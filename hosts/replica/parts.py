@@ -15,6 +15,7 @@ from harmonia.hosts.replica.apply.ticker import Ticker
 from harmonia.hosts.replica.apply.upkeep import Upkeep
 from harmonia.hosts.replica.durability.durability import Durability
 from harmonia.hosts.replica.durability.journal import Journal
+from harmonia.hosts.replica.herald import Herald
 from harmonia.hosts.replica.peers.donor import Donor
 from harmonia.hosts.replica.peers.fetcher import Fetcher
 from harmonia.hosts.replica.peers.heartbeat import Heartbeat
@@ -59,6 +60,8 @@ class Parts:
         self.executor = Executor(log, store, worker, state, reader, self.archive, marks)
         self.upkeep = Upkeep(worker, state, memory)
         self.ticker = Ticker(cluster, group, keyspace, worker)
+        self.events = keyspace.events
+        self.herald = Herald(keyspace.events, cluster.timing.lease / 3, marks)
 
         self.data = HeldData(log, store, self.executor, self.archive, marks)
         self.durability = (

@@ -67,12 +67,19 @@ class Executor:
         """Where the store itself stands."""
         self.loads = 0
         """How many snapshots and replays the store has yet to take in."""
-        self._backlog = self._backlog_bytes = 0
+        self._backlog = self._backlog_bytes = self._reverts = 0
 
     @property
     def stable(self) -> int:
         """The index up to which nothing will be applied again."""
         return self._undos[0].after if self._undos else self.applied
+
+    @property
+    def certain(self) -> int:
+        """The index up to which the store has applied the committed log, and nothing else."""
+        if self.loads or self._reverts:
+            return 0
+        return min(self.finished.applied, self.applied, self._archive.safe(self._log.commit))
 
     @property
     def overloaded(self) -> bool:
@@ -145,12 +152,14 @@ class Executor:
             undo = self._undos.pop()
             undo.abandoned = True
             self.applied, self.guard = undo.after, Guard(undo.stamp, self._touched)
+            self._reverts += 1
             self._worker.add(self._revert(undo, self.position))
         self._marks["speculation undone"] += 1
 
     def _revert(self, undo: Undo, end: Position) -> Job[None]:
         yield from self._speculation.revert(undo)
         self.finished = min(self.finished, end)
+        self._reverts -= 1
 
     def snapshot(self, life: int, serial: int) -> Snapshot:
         self.roll_back()
@@ -164,7 +173,7 @@ class Executor:
         self._state.forget_verification()
         self._speculation = Speculation(self._store, self._state)
         self._undos.clear()
-        self.loads = self._backlog = self._backlog_bytes = 0
+        self.loads = self._backlog = self._backlog_bytes = self._reverts = 0
         return self.finished
 
     def report(self) -> LogReport:

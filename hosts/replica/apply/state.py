@@ -10,7 +10,7 @@ from typing import BinaryIO, Final, NamedTuple, TypeVar
 import msgpack
 
 from harmonia.errors import HarmoniaError, InputError
-from harmonia.hosts.keyspace import batches
+from harmonia.hosts.keyspace import batches, channels
 from harmonia.hosts.keyspace.keyspace import Keyspace
 from harmonia.hosts.replica.apply.client_table import ClientTable, Record, Verdict
 from harmonia.hosts.replica.apply.memory import MemoryGauge
@@ -61,6 +61,7 @@ class ReplicatedState:
     ) -> None:
         self.keyspace = keyspace
         self._store = keyspace.store
+        self._events = keyspace.events
         self.handler = handler
         self._run_reads = run_reads
         self._memory = memory
@@ -113,8 +114,10 @@ class ReplicatedState:
         verifying = self.verification if self.verification and not self.verification.done else None
         self.keyspace.observe(verifying)
         results: list[bytes] = []
+        published = self._events.published
         for resp3, requests in runs:
             results += yield from batches.write(requests, resp3, self.keyspace.write)
+        self._events.seal(after + len(entries))
         outcomes = []
         for (entry, index, session, request), result in zip(taken, results, strict=True):
             self.table.remember(session, request, index, result)
@@ -124,7 +127,18 @@ class ReplicatedState:
         if self._memory.grow(self.keyspace.take_growth()):
             yield from self._memory.measure()
         if view is not None:
-            self.handler.answer(outcomes + self._explain(refused) if refused else outcomes, view)
+            if refused:
+                outcomes += self._explain(refused)
+            if self._events.audience.members and (refused or self._events.published > published):
+                outcomes = list(map(self._with_receivers, outcomes))
+            self.handler.answer(outcomes, view)
+
+    def _with_receivers(self, outcome: Outcome) -> Outcome:
+        entry, index, status, result = outcome
+        if status is not _OK or b":0\r\n" not in result:
+            return outcome
+        commands = self.handler.parser.take(entry).commands
+        return entry, index, _OK, channels.with_receivers(self._events.audience, commands, result)
 
     def bookmark(self, writes: Iterable[bytes]) -> Bookmark:
         sessions = (_IDENTITY(write)[1] for write in writes)
@@ -134,6 +148,7 @@ class ReplicatedState:
         """The entries after this index have been undone in the store."""
         self.table.restore(bookmark.records)
         self.keyspace.set_full(bookmark.full)
+        self._events.go_back(index)
         if self.verification is not None and self.verification.index > index:
             self.verification = None
 
@@ -151,6 +166,7 @@ class ReplicatedState:
     def describe(self, file: BinaryIO) -> Job[None]:
         """Write all that a snapshot needs beside the store's data."""
         file.write(msgpack.packb(self.keyspace.describe()))
+        file.write(msgpack.packb(self._events.published))
         for shard in filter(None, self.table.shards):
             file.write(msgpack.packb(shard))
             if len(shard) * len(self.table.shards) > _SLICE:
@@ -160,6 +176,7 @@ class ReplicatedState:
     def replace(self, snapshot: BinaryIO | None, description: int = 0) -> Job[None]:
         """Take over a snapshot whose description begins at that offset, or start empty."""
         old, self.table, self.verification = self.table, ClientTable(), None
+        self._events.restore(0)
         while old.shards:
             if len(old.shards[-1]) * len(old.shards) > _SLICE:
                 yield PAUSE
@@ -173,8 +190,11 @@ class ReplicatedState:
                 snapshot, use_list=False, strict_map_key=False, max_buffer_size=_MAX_SHARD_BYTES
             )
             yield from self.keyspace.restore(*next(parts))
-            for shard in parts:
-                self.table.restore(shard)
-                if len(shard) * len(self.table.shards) > _SLICE:
+            for part in parts:
+                if isinstance(part, int):  # The count of messages, which an older snapshot lacks.
+                    self._events.restore(part)
+                    continue
+                self.table.restore(part)
+                if len(part) * len(self.table.shards) > _SLICE:
                     yield PAUSE
         yield from self._memory.measure()

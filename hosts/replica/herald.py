@@ -1,0 +1,217 @@
+"""Tells followers of the events that have committed.
+
+Only the replica that is first to know of a commit serves them, while it holds its lease. Its log
+has every write that was ever answered, so it can say where the present is. At any other replica a
+follower waits in silence, in case that one takes over.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Final, NamedTuple
+
+from harmonia.hosts.keyspace.audience import Interests
+from harmonia.hosts.keyspace.events import Events, weight
+from harmonia.hosts.replica.peers.lease import Term
+from harmonia.wire.events import (
+    MAX_PATTERNS,
+    MAX_TOPICS,
+    WINDOW,
+    Bookmark,
+    Counts,
+    Follow,
+    News,
+    Published,
+    Topic,
+    no_counts,
+)
+
+_SCAN: Final = 2048
+"""Messages that one step looks through for one follower."""
+_NEWS_WEIGHT: Final = 1024
+
+
+class Office(NamedTuple):
+    """A stretch of time for which a replica serves followers."""
+
+    owner: int
+    generation: int
+    term: Term
+
+
+class _Staged(NamedTuple):
+    present: int
+    """The changes hold once the log has committed up to here."""
+    version: int
+    changes: Counts
+
+
+@dataclass(eq=False)
+class _Follower:
+    told: Bookmark | None
+    """Where its last news ended."""
+    cursor: int = 0
+    """The messages up to here are told, or are not wanted."""
+    interests: Interests = field(default_factory=Interests)
+    keys: set[bytes] = field(default_factory=set)
+    """Its next news has these."""
+    asked: Counts = field(default_factory=no_counts)
+    version: int = 0
+    """That of `asked`."""
+    staged: _Staged | None = None
+    confirmed: int = 0
+    heard: int = 0
+    spoken: int = 0
+    weight: int = 0
+    taken: int = 0
+    due: float = -math.inf
+    """When it gets news even if there is none."""
+
+
+class Herald:
+    """Invariant: a link's news has every wanted message after its bookmark once, in order.
+
+    Where that cannot be, the next news begins at another bookmark, which its follower sees.
+    """
+
+    def __init__(self, events: Events, pause: float, marks: Counter[str]) -> None:
+        """`pause` is the longest that a follower goes without news."""
+        self._events = events
+        self._pause = pause
+        self._marks = marks
+        self.followers: dict[Hashable, _Follower] = {}
+        self._office: Office | None = None
+        self._news: list[tuple[Hashable, News]] = []
+        self.behind = False
+        """Another step is due at once."""
+
+    def on_follow(self, link: Hashable, follow: Follow) -> None:
+        if follow.number == 0:
+            self.followers.setdefault(link, _Follower(follow.after))
+        follower = self.followers.get(link)
+        if follower is None or follow.number != follower.heard:
+            return  # If one was lost, its sender will give this link up.
+        follower.heard += 1
+        follower.version, follower.taken, self.behind = follow.version, follow.taken, True
+        for kind, asked in zip(Topic, follower.asked, strict=True):
+            asked.update(follow.changes[kind])
+            most = MAX_PATTERNS if kind is Topic.PATTERN else MAX_TOPICS
+            if len(asked) + len(follower.interests.counts[kind]) > 3 * most:
+                self.on_unfollow(link)
+
+    def on_unfollow(self, link: Hashable) -> None:
+        if (follower := self.followers.pop(link, None)) is not None:
+            self._events.audience.members.discard(follower.interests)
+            self._await(follower, dict.fromkeys(follower.interests.counts[Topic.KEY], 0))
+
+    def attend(self, office: Office | None, present: int) -> bool:
+        """Take up what followers have asked. Return whether any of them waits for a commit."""
+        if office != self._office:
+            self._dismiss()
+            self._office = office
+        if office is None:
+            return False
+        waiting = bool(self._events.unreleased)
+        for follower in self.followers.values():
+            if follower.staged is None and follower.version > follower.confirmed:
+                self._stage(follower, office, present)
+            waiting |= follower.staged is not None
+        return waiting
+
+    def _dismiss(self) -> None:
+        for link, follower in list(self.followers.items()):
+            if follower.interests in self._events.audience.members:
+                self._tell(link, follower, [], last=True)
+                self.on_unfollow(link)
+
+    def _stage(self, follower: _Follower, office: Office, present: int) -> None:
+        changes, follower.asked = follower.asked, no_counts()
+        follower.staged = _Staged(present, follower.version, changes)
+        self._await(follower, changes[Topic.KEY])  # Later entries may be applied ahead.
+        if follower.interests in self._events.audience.members:
+            return
+        self._events.audience.members.add(follower.interests)
+        if follower.told is not None and follower.told[:2] == office[:2]:
+            follower.cursor = follower.told.number
+            follower.interests.update(changes)
+            self._marks["follower resumed"] += 1
+        else:
+            follower.told = None
+
+    def _await(self, follower: _Follower, changes: dict[bytes, int]) -> None:
+        awaited, own = self._events.awaited, follower.interests.counts[Topic.KEY]
+        for key, count in changes.items():
+            awaited[key] += (count > 0) - (key in own)
+            if not awaited[key]:
+                del awaited[key]
+        follower.interests.update(({}, {}, {}, changes))
+
+    def release(self, certain: int, now: float) -> list[tuple[Hashable, News]]:
+        """The log up to an index has committed, and has been applied for good."""
+        keys, self.behind = self._events.release(certain), False
+        for link, follower in self.followers.items():
+            if follower.interests in self._events.audience.members:
+                if keys:
+                    follower.keys |= follower.interests.counts[Topic.KEY].keys() & keys
+                if follower.weight - follower.taken < WINDOW:
+                    self._serve(link, follower, certain, now)
+        news, self._news = self._news, []
+        return news
+
+    def _serve(self, link: Hashable, follower: _Follower, certain: int, now: float) -> None:
+        released, staged = self._events.released, follower.staged
+        if follower.told is not None and not self._reaches(follower):
+            self._marks["follower left behind"] += 1
+            self._begin(follower)
+        messages = self._gather(follower) if follower.told and follower.cursor < released else []
+        if follower.told is not None and follower.cursor < released:
+            self.behind = True
+        elif staged is not None and staged.present <= certain:
+            self._confirm(follower, staged)
+        if messages or follower.keys or now >= follower.due:
+            follower.due = now + self._pause
+            self._tell(link, follower, messages)
+
+    def _reaches(self, follower: _Follower) -> bool:
+        """Whether all that it may want is still kept."""
+        return follower.cursor >= self._events.forgotten or not follower.interests.listens
+
+    def _begin(self, follower: _Follower) -> None:
+        assert self._office is not None
+        follower.cursor = max(self._events.released, self._events.forgotten)
+        follower.told, follower.due = Bookmark(*self._office[:2], follower.cursor), -math.inf
+
+    def _gather(self, follower: _Follower) -> list[Published]:
+        events, found, room = self._events, [], WINDOW // 4
+        if not follower.interests.listens:
+            follower.cursor = events.released
+        end = min(events.released, follower.cursor + _SCAN)
+        while follower.cursor < end and room > 0:
+            follower.cursor += 1
+            message = events.messages[follower.cursor]
+            if follower.interests.receivers(message.kind, message.channel):
+                found.append(message)
+                room -= weight(message)
+        return found
+
+    def _confirm(self, follower: _Follower, staged: _Staged) -> None:
+        if follower.told is None or follower.cursor > self._events.published:
+            self._begin(follower)
+        follower.interests.update(staged.changes)
+        follower.keys.update(key for key, count in staged.changes[Topic.KEY].items() if count)
+        follower.staged, follower.confirmed, follower.due = None, staged.version, -math.inf
+        self.behind |= follower.version > follower.confirmed
+
+    def _tell(
+        self, link: Hashable, follower: _Follower, messages: list[Published], last: bool = False
+    ) -> None:
+        after, upto, keys = follower.told, follower.cursor, sorted(follower.keys)
+        follower.weight += _NEWS_WEIGHT + sum(map(weight, messages)) + sum(map(len, keys))
+        counts = follower.spoken, follower.weight
+        self._news.append(
+            (link, News(*counts, after, upto, messages, keys, follower.confirmed, last))
+        )
+        follower.spoken += 1
+        follower.told = after and after._replace(number=upto)
+        follower.keys.clear()
