@@ -75,6 +75,10 @@ class Request(NamedTuple):
     """Its key list, if its form says that it has one."""
     on_part: Callable[[bytes], None] | None = None
     """Gets each packet that answers some commands of a read ahead of the others."""
+    then: "Callable[[bytes], tuple[Request, float] | HarmoniaError] | None" = None
+    """If this write only prepares another: from its result, the next and the seconds to wait."""
+    sequel: bool = False
+    """Another part of its command has taken effect, so it never ends as "not applied"."""
 
 
 class Reply(NamedTuple):
@@ -128,7 +132,7 @@ class Calls:
 
     Invariant: a session has one call at a time, which ends exactly once and only on replies to its
     own number. All copies of a write that can take effect are alike, and once one has been sent
-    the call never ends as `Unavailable`.
+    the call never ends as `Unavailable`. The writes that prepare one have no effect of their own.
     """
 
     def __init__(
@@ -246,7 +250,7 @@ class Calls:
         call.deadline = min(now + self._timeout, call.started + self._longest)
 
     def _give_up(self, call: _Call) -> None:
-        if call.since:
+        if (call.since and call.request.then is None) or call.request.sequel:
             self._finish(call, _unknown(call.trouble))
         else:
             what = "the write was not applied" if call.request.write else "the read failed"
@@ -306,8 +310,11 @@ class Calls:
         if call.request.write:
             self._indices[call.group] = (index, now)
         if status in _RESULTS:
-            self._measure(now - call.started)
-            self._finish(call, Reply(packet, switch, call.attempts))
+            if call.request.then is None:
+                self._measure(now - call.started)
+                self._finish(call, Reply(packet, switch, call.attempts))
+            else:
+                self._go_on(call, call.request.then(packet[HEADER_SIZE:]), index, now)
         elif status == Status.TOO_BIG:
             if not call.fetching:
                 self._extend(call, now)
@@ -316,10 +323,29 @@ class Calls:
         elif status != Status.EXPIRED:
             return  # A vote, where none is counted.
         elif call.since:
-            self._finish(call, _unknown("it is too old for the replicas to remember"))
+            call.trouble = "it is too old for the replicas to remember"
+            self._give_up(call)
         else:
             self._prepare(call, index)
             self._send(call, switch, now)
+
+    def _go_on(
+        self, call: _Call, following: tuple[Request, float] | HarmoniaError, since: int, now: float
+    ) -> None:
+        if isinstance(following, HarmoniaError):
+            self._finish(call, following)
+            return
+        request, wait = following
+        call.request = request._replace(sequel=call.request.sequel)
+        call.bulky = len(request.payload) > self._max_payload
+        self._extend(call, now)
+        self._prepare(call, since)
+        if wait:
+            call.trouble = "the group has no room for another large command"
+            self._retry_after(call, wait, now)
+        else:
+            call.trouble = "no reply came"
+            self._send(call, self._active[call.group], now)
 
     def _measure(self, elapsed: float) -> None:
         """Smooth the round trip as TCP does. An outage counts only as a moderately slow one."""

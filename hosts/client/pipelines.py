@@ -270,4 +270,6 @@ def _unchecked(reply: bytes) -> bool:
 def _error_for(step: Step, error: HarmoniaError) -> HarmoniaError:
     if step.command.kind is _LOOKUP and isinstance(error, UnknownOutcome):
         return Unavailable("the read failed: the writes that it travelled with got no answer")
+    if step.sequel and isinstance(error, Unavailable):
+        return UnknownOutcome(f"the command took effect in some groups only: {error}")
     return error

@@ -3,16 +3,17 @@
 import itertools
 import random
 from collections.abc import Callable, Generator, Hashable, Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
-from harmonia.errors import InputError
 from harmonia.hosts.client.steps import Packer, Step, step_for
-from harmonia.hosts.store import resp
+from harmonia.hosts.store import pieces, resp
 from harmonia.hosts.store.arguments import Arguments, cross_group
-from harmonia.hosts.store.command import MAX_QUEUED, Command, Scope, Watch
+from harmonia.hosts.store.command import Command, Scope, Watch
 from harmonia.hosts.store.commands import CommandTable
 from harmonia.hosts.store.request import pack
 from harmonia.wire import group_of, object_id
+
+SPLITTABLE: Final = frozenset({b"mget", b"mset", b"del", b"unlink", b"exists", b"touch"})
 
 
 class Await(NamedTuple):
@@ -32,13 +33,20 @@ Procedure = Generator[Step | Await, bytes, bytes]
 
 class Planner:
     def __init__(
-        self, table: CommandTable, groups: int, clock: Callable[[], float], rng: random.Random
+        self,
+        table: CommandTable,
+        groups: int,
+        clock: Callable[[], float],
+        rng: random.Random,
+        split: bool = False,
     ) -> None:
-        """`clock` gives seconds since 1970."""
+        """`clock` gives seconds since 1970, and `split` is the cluster's `split_commands`."""
         self.table = table
         self.groups = groups
         self.clock = clock
         self.rng = rng
+        self.splittable = SPLITTABLE if split and groups > 1 else frozenset()
+        """The commands that `splitting` carries out if their keys span groups."""
         self.packer = Packer(clock, rng)
         names = (b"%d" % number for number in itertools.count())
         self._keys = [
@@ -66,8 +74,7 @@ class Planner:
     def transaction(
         self, database: int, commands: Sequence[Arguments], watches: Sequence[Watch]
     ) -> Step:
-        if len(commands) > MAX_QUEUED:
-            raise InputError(f"a transaction may have {MAX_QUEUED:,} commands at most")
+        pieces.check_count(len(commands))
         return self._step(database, self.table.transaction(commands, watches))
 
     def watch(

@@ -7,6 +7,7 @@ from typing import Final
 from harmonia.errors import InputError
 from harmonia.hosts.client import waits
 from harmonia.hosts.client.planner import Planner, Procedure
+from harmonia.hosts.client.splitting import total
 from harmonia.hosts.client.steps import Step
 from harmonia.hosts.keyspace.order_forms import ALONE, AMONG, TOO_FEW
 from harmonia.hosts.store import resp
@@ -73,10 +74,6 @@ def _everywhere(combine: Callable[[list[bytes]], bytes]) -> Start:
     return procedure
 
 
-def _sum(replies: list[bytes]) -> bytes:
-    return b":%d\r\n" % sum(int(reply[1:]) for reply in replies)
-
-
 def _concatenation(replies: list[bytes]) -> bytes:
     parts = [reply.partition(b"\r\n") for reply in replies]
     count = sum(int(header[1:]) for header, _, _ in parts)
@@ -136,7 +133,7 @@ _WITH_ONE_GROUP: Final[dict[bytes, Start]] = {
     b"eval_ro": _read_only_script,
 }
 _WITH_SEVERAL: Final[dict[bytes, Start]] = _WITH_ONE_GROUP | {
-    b"dbsize": _everywhere(_sum),
+    b"dbsize": _everywhere(total),
     b"keys": _everywhere(_concatenation),
     b"randomkey": _random_key,
     **dict.fromkeys((b"flushdb", b"flushall", b"script"), _everywhere(_agreement)),

@@ -7,10 +7,10 @@ from typing import Any, Final
 from harmonia.cluster import Cluster
 from harmonia.errors import CommandError, InputError
 from harmonia.hosts.client.calls import Reply, Request
-from harmonia.hosts.store import request, resp
+from harmonia.hosts.store import pieces, request, resp
 from harmonia.hosts.store.arguments import Arguments
 from harmonia.hosts.store.command import Command, Kind
-from harmonia.wire import Form, Path, Status
+from harmonia.wire import MAX_VALUE, Form, Path, Status
 from harmonia.wire.codec import HEADER_SIZE, STATUS, decode
 
 Argument = bytes | str | int | float
@@ -45,7 +45,9 @@ def command(
 ) -> Request:
     """A command on one key, which needs no command table. A replica refuses it if it is not."""
     arguments = encode_command((name, key, *rest))
-    return Request(arguments[1], _payload(arguments, time, seed), write, 0)
+    if len(payload := _payload(arguments, time, seed)) > pieces.MAX_BODY:
+        raise CommandError("ERR the command is too large for one request")
+    return Request(arguments[1], payload, write, 0)
 
 
 def command_table(key: bytes) -> Request:
@@ -63,7 +65,9 @@ def encode_command(words: Sequence[Argument]) -> Arguments:
             f"a command is a list or tuple of its name and arguments, not {words!r:.50}"
         )
     arguments = tuple(map(_encode, words))
-    resp.check_size(arguments, resp.command(*arguments))
+    if (weight := pieces.weight(arguments)) > MAX_VALUE:
+        pieces.check_weight(weight)
+        resp.check_size(arguments, resp.command(*arguments))
     return arguments
 
 

@@ -6,19 +6,18 @@ from typing import Final
 
 import msgspec
 
-from harmonia.errors import InputError
+from harmonia.hosts.client import large
 from harmonia.hosts.client.calls import Request
 from harmonia.hosts.client.requests import SHORT_KEY
-from harmonia.hosts.store import batch, request, resp
+from harmonia.hosts.store import batch, pieces, request, resp
 from harmonia.hosts.store.arguments import cross_group
 from harmonia.hosts.store.command import READING, Command, Get, Scope
-from harmonia.wire import MAX_COMMAND, MAX_LISTED, Form, Status, group_of, object_id
+from harmonia.wire import MAX_LISTED, Form, Status, group_of, object_id
 from harmonia.wire.codec import HEADER_SIZE, STATUS
 from harmonia.wire.key_list import LISTED_FORM, pack_list
 
 SEED_BITS: Final = 62
 """A replica adds a command's place in its request, and the sum must fit 63."""
-_MOST_BYTES: Final = MAX_COMMAND - request.FRAMING
 _MOST_KEYS: Final = 64
 """A command with more is wide, whatever their IDs."""
 _NAMED: Final = Scope.NAMED
@@ -42,16 +41,15 @@ class Step(msgspec.Struct, gc=False):
     """A read that takes the normal path, so that one replica serves all of its kind. It must be
     the only step of its pipeline."""
     packer: "Packer | None" = None
+    sequel: bool = False
+    """As in `Request`."""
 
 
 def step_for(command: Command, groups: int) -> Step:
     """Raises the error to reply, if the command cannot travel."""
     keys, packed = command.keys, request.pack(command)
-    if len(packed) > _MOST_BYTES:
-        size = len(packed) + request.FRAMING
-        raise InputError(
-            f"a request of {size:,} bytes is over the limit of {MAX_COMMAND:,} (4 MiB)"
-        )
+    if len(packed) > pieces.PIECE_BYTES:
+        pieces.check_weight(sum(pieces.weight(each.arguments) for each in command.parts))
     if len(keys) == 1 and command.scope is _NAMED:
         name = object_id(keys[0])
         return Step(command, packed, keys[0], group_of(name, groups), (name,))
@@ -77,8 +75,17 @@ class Packer:
         command = step.command
         if type(command) is Get and not command.database and len(step.key) <= SHORT_KEY:
             return Request(step.key, step.key, False, _KEY)
-        sent = self.together([step], (), step.ids, resp3)
+        if len(step.packed) > large.SMALL and large.is_large(command, len(step.packed)):
+            name = self._rng.randbytes(16)
+            sent = large.in_pieces(command, step.key, name, resp3, self._time_and_seed)
+        else:
+            sent = self.together([step], (), step.ids, resp3)
+        if step.sequel:
+            return sent._replace(sequel=True)
         return sent._replace(form=sent.form | _NORMAL) if step.pinned else sent
+
+    def _time_and_seed(self) -> tuple[int, int]:
+        return int(self._clock() * 1000), self._rng.getrandbits(SEED_BITS)
 
     def together(
         self,
@@ -92,7 +99,7 @@ class Packer:
         time = seed = 0
         for step in steps:
             if not step.command.plain:
-                time, seed = int(self._clock() * 1000), self._rng.getrandbits(SEED_BITS)
+                time, seed = self._time_and_seed()
                 break
         payload = request.join([step.packed for step in steps], time, seed, pipelines)
         form, listed = _RESP3 if resp3 else 0, b""

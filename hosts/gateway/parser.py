@@ -9,6 +9,7 @@ from typing import Final
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import Arguments
+from harmonia.hosts.store.pieces import ARGUMENT_BYTES
 from harmonia.wire import MAX_COMMAND, MAX_VALUE
 
 MAX_INLINE: Final = 64 << 10
@@ -16,7 +17,6 @@ MAX_SKIPPED: Final = 512 << 20
 """The longest argument that is read and thrown away. Redis too hangs up on a longer one."""
 _MAX_COUNT: Final = 2**31 - 1
 _MAX_HEADER: Final = 32
-_SHORTEST_ARGUMENT: Final = len(b"$0\r\n\r\n")
 _GLANCE: Final = 16 << 10
 _GLANCE_LINES: Final = 1024
 _MAX_INLINES: Final = 64
@@ -43,6 +43,8 @@ class Parser:
         """Arguments of the current command whose header is still to come."""
         self._at = 0
         """The end of the last header or argument met, which may be beyond the input so far."""
+        self._weight = 0
+        """Of the current command, as far as its headers have shown."""
         self._skipping = False
 
     @property
@@ -97,8 +99,8 @@ class Parser:
         if count <= 0:
             del self.buffer[:end]
             return True
-        self._missing, self._at = count, end
-        if count * _SHORTEST_ARGUMENT > MAX_COMMAND:
+        self._missing, self._at, self._weight = count, end, count * ARGUMENT_BYTES
+        if self._weight > MAX_COMMAND:
             raise self._skip(f"a command of {count:,} arguments", MAX_COMMAND)
         return True
 
@@ -120,10 +122,13 @@ class Parser:
             size, start = header
             self._missing -= 1
             self._at = start + size + 2
+            self._weight += size
             if size > MAX_VALUE and not self._skipping:
                 raise self._skip(f"a key or value of {size:,} bytes", MAX_VALUE)
-            if self._at > MAX_COMMAND and not self._skipping:
-                raise self._skip(f"a command of {self._at:,} bytes or more", MAX_COMMAND)
+            if self._weight > MAX_COMMAND and not self._skipping:
+                raise self._skip(
+                    f"a command that takes {self._weight:,} bytes or more", MAX_COMMAND
+                )
 
     def _header(self, problem: str, least: int, most: int) -> tuple[int, int] | None:
         """The number in the line at `_at`, and the end of that line."""
@@ -143,7 +148,7 @@ class Parser:
         if self._skipping:
             self._skipping = False
             return None
-        packed = bytes(self.buffer[: self._at])
+        packed = bytes(memoryview(self.buffer)[: self._at])
         del self.buffer[: self._at]
         self._at = 0
         try:

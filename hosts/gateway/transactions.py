@@ -4,16 +4,15 @@ from collections.abc import Callable
 from typing import Final
 
 from harmonia.errors import CommandError, InputError
+from harmonia.hosts.client import splitting
 from harmonia.hosts.client.planner import Planner, Procedure
 from harmonia.hosts.gateway.state import State, Transaction
-from harmonia.hosts.store import resp
+from harmonia.hosts.store import pieces, resp
 from harmonia.hosts.store.arguments import Arguments, check_arity
-from harmonia.hosts.store.command import DATABASES, MAX_QUEUED
-from harmonia.wire import MAX_COMMAND
+from harmonia.hosts.store.command import DATABASES
 
 NEVER_QUEUED: Final = frozenset({b"multi", b"exec", b"discard", b"watch", b"reset", b"quit"})
 _ABORTED: Final = "EXECABORT Transaction discarded because of"
-_WATCH_BYTES: Final = 16
 _DATABASES: Final = {b"%d" % number: number for number in range(DATABASES)}
 
 
@@ -23,9 +22,8 @@ def enqueue(state: State, planner: Planner, arguments: Arguments) -> bytes:
     assert transaction.queue is not None
     planner.table.admit(planner.table.judge(arguments))
     if not transaction.failed:
-        if len(transaction.queue) == MAX_QUEUED:
-            raise InputError(f"a transaction may have {MAX_QUEUED:,} commands at most")
-        _grow(transaction, len(resp.command(*arguments)))
+        pieces.check_count(len(transaction.queue) + 1)
+        _grow(transaction, arguments)
         transaction.queue.append(arguments)
     return b"+QUEUED\r\n"
 
@@ -46,10 +44,9 @@ def not_run(state: State, name: bytes) -> None:
         fail(state)
 
 
-def _grow(transaction: Transaction, size: int) -> None:
-    if transaction.size + size > MAX_COMMAND:
-        raise InputError(f"the transaction is over the limit of {MAX_COMMAND:,} bytes (4 MiB)")
-    transaction.size += size
+def _grow(transaction: Transaction, arguments: Arguments) -> None:
+    pieces.check_weight(size := transaction.size + pieces.weight(arguments))
+    transaction.size = size
 
 
 def _multi(state: State) -> bytes:
@@ -80,7 +77,7 @@ def _take_versions(state: State, planner: Planner, keys: Arguments) -> Procedure
     if transaction.queue is not None:
         return b"-ERR WATCH inside MULTI is not allowed\r\n"
     before, transaction.unwatched = transaction.unwatched, True
-    _grow(transaction, sum(map(len, keys)) + _WATCH_BYTES * len(keys))
+    _grow(transaction, keys)
     try:
         watches = yield from planner.watch(state.database, keys)
     except CommandError:  # As in Redis Cluster, a WATCH that spans groups leaves no trace.
@@ -105,6 +102,10 @@ def _exec(state: State, planner: Planner, arguments: Arguments) -> Procedure:
     if transaction.unwatched:
         return resp.NULL if state.resp3 else resp.NO_ARRAY
     try:
+        if not transaction.watches and splitting.is_bulk_operation(planner, transaction.queue):
+            return (
+                yield from splitting.split_transaction(planner, state.database, transaction.queue)
+            )
         step = planner.transaction(state.database, transaction.queue, transaction.watches)
     except InputError as error:
         raise CommandError(f"{_ABORTED}: {error}") from error

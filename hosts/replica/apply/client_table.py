@@ -15,6 +15,8 @@ from typing import Final
 RETENTION: Final = 1 << 20
 MAX_RESULT_BYTES: Final = 64 << 20
 """Past this the oldest large results go, and their retries learn only "unknown outcome"."""
+MAX_SAVED_RESULT: Final = 1 << 20
+"""A snapshot has no larger result, since writing one would delay a beat."""
 SHARDS: Final = 127
 _SMALL_RESULT: Final = 64
 _BOOKKEEPING: Final = 200
@@ -43,6 +45,8 @@ class ClientTable:
         self._large: deque[tuple[int, int, int]] = deque()
         """The session, index and cost of each large result, oldest first."""
         self._large_cost = 0
+        self._unsaved: dict[tuple[int, int], bytes] = {}
+        """By session and index: the results that are too large for a record."""
 
     def judge(self, session: int, request: int, since: int, index: int) -> Verdict:
         """Decide on the write at `index`, and enter it if it is new."""
@@ -59,6 +63,9 @@ class ClientTable:
     def remember(self, session: int, request: int, index: int, result: bytes) -> None:
         self.shards[session % SHARDS][session] = (request, index, result)
         if len(result) > _SMALL_RESULT:
+            if len(result) > MAX_SAVED_RESULT:
+                self.shards[session % SHARDS][session] = (request, index, None)
+                self._unsaved[session, index] = result
             self._large.append((session, index, len(result) + _BOOKKEEPING))
             self._large_cost += len(result) + _BOOKKEEPING
             self._bound_results()
@@ -67,8 +74,9 @@ class ClientTable:
         return self.shards[session % SHARDS].get(session)
 
     def result(self, session: int, request: int) -> bytes | None:
-        record = self.record(session)
-        return record[2] if record is not None and record[0] == request else None
+        if (record := self.record(session)) is None or record[0] != request:
+            return None
+        return self._unsaved.get((session, record[1])) if record[2] is None else record[2]
 
     def restore(self, records: Mapping[int, Record | None]) -> None:
         """Put these sessions back as they were, or as a snapshot has them."""
@@ -90,5 +98,6 @@ class ClientTable:
         while self._large_cost > MAX_RESULT_BYTES and len(self._large) > 1:
             session, index, cost = self._large.popleft()
             self._large_cost -= cost
+            self._unsaved.pop((session, index), None)
             if (record := self.record(session)) is not None and record[1] == index:
                 self.shards[session % SHARDS][session] = (record[0], index, None)

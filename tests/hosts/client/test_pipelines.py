@@ -138,7 +138,7 @@ def test_a_shared_request_lists_every_key_and_ends_where_its_list_is_full():
         ([b"a", b"b"], Scope.NAMED, LISTED_FORM),
         ([b"%d" % number for number in range(MAX_LISTED + 1)], Scope.NAMED, Form.WIDE),
         ([b"a", b"b"], Scope.GROUP, Form.WIDE),
-        ([], Scope.NAMED, Form.WIDE),
+        ([], Scope.NAMED, LISTED_FORM),
     ],
 )
 def test_a_command_is_listed_if_all_its_keys_are_known_and_fit(keys, scope, form):

@@ -57,3 +57,11 @@ def test_a_busy_session_does_not_hold_up_the_sweep():
     table.judge(1, 2, 1, 10)
     sweep(table, RETENTION + 5)
     assert list(records(table)) == [1]
+
+
+def test_a_huge_result_answers_a_retry_but_stays_out_of_snapshots():
+    table, result = ClientTable(), bytes(client_table.MAX_SAVED_RESULT + 1)
+    table.remember(1, 1, 10, result)
+    assert (table.result(1, 1), table.record(1)) == (result, (1, 10, None))
+    table.remember(2, 1, 11, bytes(client_table.MAX_RESULT_BYTES))
+    assert table.result(1, 1) is None
