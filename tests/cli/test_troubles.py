@@ -49,7 +49,7 @@ def test_no_testbed(command, run_dir, capsys):
     ("command", "cause"),
     [
         ("up --protocol vr --replicas 2", "too few for a vr quorum"),
-        ("up --quota 1%", "cpu.quota: must be a number from 0.05"),
+        ("up --quota 1%", 'cpu.quota: must be a share from "5%" to "6400%"'),
         ("up absent.toml", "absent.toml: cannot be read"),
         ("replica kill r1 --cluster x.toml", "works on the testbed only"),
     ],

@@ -26,6 +26,7 @@ def parts(store):
 
 
 def value(parts):
+    parts.worker.release()
     while not parts.worker.idle:
         parts.worker.run(0)
     return parts.store.wait(parts.store.get([b"n"]))[0]
