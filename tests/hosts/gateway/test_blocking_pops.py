@@ -1,4 +1,4 @@
-"""Blocking pops wait in the gateway."""
+"""Blocking pops and reads of streams wait in the gateway, until the log wakes them."""
 
 import contextlib
 import socket
@@ -56,7 +56,7 @@ def test_waiters_are_served_in_the_order_of_their_coming(bed, line, protocol):
         for count, waiter in enumerate(waiters, 1):
             waiter.send(pack(["BLPOP", key, 0]))
             wait_for_waiters(line, count)
-        with Client(bed.cluster) as client:  # Not through the gateway, which has to look.
+        with Client(bed.cluster) as client:  # Not through the gateway.
             client.write("RPUSH", key, *range(5))
         popped = [resp.parse_reply(waiter.receive()[0])[1] for waiter in waiters]
     assert popped == [b"0", b"1", b"2", b"3"]
@@ -105,3 +105,73 @@ def test_competing_workers_get_each_job_once(bed, line):
         for job in [*range(60), *[-1] * 4]:
             line.call("RPUSH", "jobs", job)
         assert sorted(job for share in shares for job in share) == list(range(60))
+
+
+GROUPED = "XREADGROUP GROUP g me BLOCK 0 STREAMS b >"
+SCENES = {
+    "a new entry": ("XREAD BLOCK 0 STREAMS a b $ $", ["XADD b 2-1 f new"]),
+    "a stream made anew": ("XREAD BLOCK 0 STREAMS b $", ["SET b x", "DEL b", "XADD b 3-1 f v"]),
+    "an entry for a group": (GROUPED, ["XADD b 2-1 f new"]),
+    "a group destroyed": (GROUPED, ["XGROUP DESTROY b g"]),
+    "a stream deleted": (GROUPED, ["DEL b"]),
+    "another type first": ("BLPOP a 0", ["SET a x", "DEL a", "RPUSH a y"]),
+    "a renamed list": ("BLPOP a 0", ["DEL b", "RPUSH b x", "RENAME b a"]),
+    "a moved element": ("BLPOP a 0", ["DEL b", "RPUSH b x", "BLMOVE b a LEFT LEFT 0"]),
+    "a script": ("BLPOP a 0", ["EVAL redis.call('RPUSH',ARGV[1],'x') 1 b a"]),
+    "a transaction": ("BLPOP a 0", ["MULTI", "RPUSH a x", "RPUSH a y", "EXEC"]),
+}
+
+
+@pytest.mark.parametrize("scene", SCENES)
+def test_whatever_ends_a_wait_in_redis_ends_it_here(bed, plain, plain_redis, scene):
+    number, (wait, writes) = list(SCENES).index(scene), SCENES[scene]
+    tag = tag_on(PROTOCOLS[number % len(PROTOCOLS)], scene)
+
+    def outcome(where):
+        with Line(where) as waiter, Line(where) as writer:
+            waiter.call("HELLO", 2 + number % 2)
+            writer.pipeline([filled(c, tag) for c in ("XADD b 1-1 f old", "XGROUP CREATE b g $")])
+            waiter.send(pack(filled(wait, tag)))
+            wait_for_waiters(writer, 1)
+            for write in writes:
+                assert not writer.call(filled(write, tag)).startswith(b"-")
+            return waiter.receive()
+
+    assert outcome(bed.redis_port) == outcome(plain_redis)
+
+
+def test_an_entry_wakes_every_reader_of_its_stream(bed, line):
+    with Line(bed.redis_port) as first, Line(bed.redis_port) as second:
+        for reader in (first, second):
+            reader.send(pack("XREAD BLOCK 0 STREAMS everyone $"))
+        wait_for_waiters(line, 2)
+        line.call("XADD everyone 1-1 f v")
+        assert first.receive() == second.receive() == [line.call("XREAD STREAMS everyone 0")]
+    assert line.call("XREAD BLOCK 10 STREAMS everyone $") == resp.NO_ARRAY
+
+
+def test_a_thousand_idle_waiters_send_no_request(bed, line):
+    def requests():
+        """The gateway's are the only datagrams that the client host sends."""
+        snmp = bed.run(bed.cluster.clients[0].name, "cat", "/proc/net/snmp")
+        names, counts = (row.split() for row in snmp.splitlines() if row.startswith("Udp:"))
+        return int(counts[names.index("OutDatagrams")])
+
+    def silent_for(seconds):
+        before = requests()
+        time.sleep(seconds)
+        return requests() == before
+
+    waits = ["BLPOP a 0", "BZPOPMIN a 0", "BLMOVE a a LEFT LEFT 0", "XREAD BLOCK 0 STREAMS a $"]
+    waits.append("XREADGROUP GROUP g me BLOCK 0 STREAMS b >")
+    line.pipeline([f"XGROUP CREATE idle-{n}b g $ MKSTREAM" for n in range(4, 1000, 5)])
+    with contextlib.ExitStack() as stack:
+        waiters, before = [stack.enter_context(Line(bed.redis_port)) for _ in range(1000)], requests()
+        for number, waiter in enumerate(waiters):
+            waiter.send(pack(filled(waits[number % len(waits)], b"idle-%d" % number)))
+        wait_for_waiters(line, 1000)
+        wait_until(lambda: silent_for(1))
+        assert requests() > before
+        line.call("RPUSH idle-995a x")
+        assert resp.parse_reply(waiters[995].receive()[0]) == [b"idle-995a", b"x"]
+    wait_for_waiters(line, 0)

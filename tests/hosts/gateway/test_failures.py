@@ -21,6 +21,8 @@ from tests.hosts.gateway.catalog import FORMS
 from tests.hosts.gateway.differential import comparable, script
 from tests.hosts.gateway.talk import EVERY_PROTOCOL, MIB, OK, Line, key_on, pack, tag_on
 
+ANNOUNCE = "local n = redis.call('INCR', KEYS[1]) redis.call('PUBLISH', KEYS[1], n) return n"
+ANNOUNCED = [key_on(protocol, "announced") for protocol in PROTOCOLS]
 SAMPLES = {
     "string": (["SET", bytes(range(256)) * (MIB // 256)], ["GET"]),
     "hash": (["HSET", *range(2000)], ["HGETALL"]),
@@ -64,14 +66,14 @@ def wait_for_writes(rack):
 class Counter:
     """Increments one key until it is stopped, and keeps every reply."""
 
-    def __init__(self, port, key):
-        self.port, self.key = port, key
+    def __init__(self, port, key, command):
+        self.port, self.key, self.command = port, key, command
         self.counts, self.errors = [], []
 
     def run(self, stop):
         with Line(self.port) as line:
             while not stop.wait(0.01):
-                reply = line.call("INCR", self.key)
+                reply = line.call(self.command)
                 if reply.startswith(b":"):
                     self.counts.append(int(reply[1:]))
                 else:
@@ -82,7 +84,8 @@ class Counter:
 def counting(port):
     """Yields a function that waits until every counter has moved on."""
     keys = [key_on(protocol, "exact") for protocol in PROTOCOLS]
-    counters = [Counter(port, key) for key in keys * 2]
+    counters = [Counter(port, key, ["INCR", key]) for key in keys * 2]
+    counters += [Counter(port, key, ["EVAL", ANNOUNCE, 1, key]) for key in ANNOUNCED]
     stop = threading.Event()
 
     def progress():
@@ -98,7 +101,7 @@ def counting(port):
     for run in runs:
         run.result()
     with Line(port) as line:
-        for key in keys:
+        for key in keys + ANNOUNCED:
             counts = [count for each in counters if each.key == key for count in each.counts]
             errors = [error for each in counters if each.key == key for error in each.errors]
             total = int(resp.bulk_value(line.call("GET", key)))
@@ -107,13 +110,31 @@ def counting(port):
             assert max(counts) <= total <= len(counts) + errors.count(b"-UNKNOWNOUTCOME")
 
 
+@contextlib.contextmanager
+def listening(port):
+    """Some counters publish their counts. A subscriber must get them all, in order."""
+    with Line(port) as subscriber, Line(port) as waiter:
+        subscriber.call("PSUBSCRIBE announced:*")
+        waiter.send(pack("BLPOP outlasts 0"))
+        yield
+        with Line(port) as line:
+            totals = {key: int(line.ask("GET", key)) for key in ANNOUNCED}
+            line.call("RPUSH outlasts all")
+        messages = map(resp.parse_reply, subscriber.receive(sum(totals.values())))
+        heard = {key: [] for key in ANNOUNCED}
+        for _, _, key, count in messages:
+            heard[key].append(int(count))
+        assert heard == {key: list(range(1, total + 1)) for key, total in totals.items()}
+        assert resp.parse_reply(waiter.receive()[0]) == [b"outlasts", b"all"]
+
+
 def test_incr_stays_exact_and_a_restarted_replica_gets_every_type(rack):
     front = redis.Redis("127.0.0.1", rack.redis_port, protocol=2)
     for protocol in PROTOCOLS:
         for kind, ((name, *rest), _) in SAMPLES.items():
             front.execute_command(name, key_on(protocol, kind), *rest)
 
-    with counting(rack.redis_port) as progress:
+    with listening(rack.redis_port), counting(rack.redis_port) as progress:
         progress()
         admin.failover(rack.cluster, to="s2")
         progress()
