@@ -31,10 +31,11 @@ _BRACE: Final = ord("{")
 MAX_GROUPS: Final = 32
 MAX_REPLICAS: Final = 32
 """In one group."""
-MAX_VALUE: Final = 1 << 20
+MAX_VALUE: Final = 16 << 20
 """Bytes in a key, a value or any other one argument."""
-MAX_COMMAND: Final = 4 << 20
-MAX_REPLY: Final = 64 << 20
+MAX_COMMAND: Final = 80 << 20
+"""Of a command or a transaction. That is room for 64 MiB of values, with their keys."""
+MAX_REPLY: Final = 80 << 20
 MAX_LISTED: Final = 32
 """Object IDs in a key list."""
 

@@ -30,9 +30,10 @@ from harmonia.hosts.disk.interface import DiskFailed
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.transfer import BACKUP, Fetch
 from harmonia.hosts.store.interface import StoreFailed
+from harmonia.hosts.store.pieces import MAX_BODY
 from harmonia.hosts.store.redis_store import RedisStore
 from harmonia.messages import pack
-from harmonia.wire import BULK_PORT, MAX_COMMAND, Op
+from harmonia.wire import BULK_PORT, Op
 from harmonia.wire.codec import HEADER_SIZE, OP
 
 BATCH: Final = 128
@@ -148,7 +149,7 @@ class _Agent:
         for switch, link in list(enumerate(links))[len(self._listeners) :]:
             if switch == len(ports):
                 ports.append(self._port_kind(cluster, link, switch))
-            limit = HEADER_SIZE + MAX_COMMAND
+            limit = HEADER_SIZE + MAX_BODY
             self._listeners.append(Listener(self._poller, link.ip, BULK_PORT, self._on_bulk, limit))
             self._poller.add(ports[switch].socket, functools.partial(self._on_packets, switch))
         self._followers.attach([link.ip for link in links])

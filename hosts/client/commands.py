@@ -10,7 +10,7 @@ from typing import Any, Final, TypeVar
 
 from harmonia.cluster import Cluster
 from harmonia.errors import CommandError, InputError, WatchFailed
-from harmonia.hosts.client import procedures, requests
+from harmonia.hosts.client import procedures, requests, splitting
 from harmonia.hosts.client.calls import Reply, Request
 from harmonia.hosts.client.planner import Await, Planner
 from harmonia.hosts.client.requests import Argument
@@ -75,6 +75,8 @@ class Commands:
         _judged(planner, arguments)
         if (start := procedures.by_name(planner.groups).get(name)) is not None:
             reply = yield from _follow(planner, start(planner, self.database, arguments))
+        elif name in planner.splittable:
+            reply = yield from _follow(planner, splitting.split(planner, self.database, arguments))
         else:
             reply = yield from _take(planner, planner.step(self.database, arguments))
         return requests.parse(reply)
@@ -104,8 +106,8 @@ class Commands:
         if self._planner is None:
             rows = requests.value((yield from _send(requests.command_table(key))))
             table = CommandTable(rows, self._cluster.scripts)
-            groups = len(self._cluster.groups)
-            self._planner = Planner(table, groups, time.time, random.SystemRandom())
+            groups, split = len(self._cluster.groups), self._cluster.split_commands
+            self._planner = Planner(table, groups, time.time, random.SystemRandom(), split)
         return self._planner
 
 

@@ -99,6 +99,7 @@ class Backend:
             error = Unavailable(problem)
         else:
             table = CommandTable(requests.value(outcome), self._cluster.scripts)
-            self.planner = Planner(table, len(self._cluster.groups), time.time, random.Random())
+            groups, split = len(self._cluster.groups), self._cluster.split_commands
+            self.planner = Planner(table, groups, time.time, random.Random(), split)
         for done in waiting:
             done(error)

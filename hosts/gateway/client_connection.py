@@ -10,6 +10,7 @@ from typing import Final, cast
 from harmonia.errors import CommandError, HarmoniaError, Unavailable
 from harmonia.hosts.client.pipelines import Pipeline
 from harmonia.hosts.client.planner import Planner, Procedure
+from harmonia.hosts.client.splitting import split
 from harmonia.hosts.client.subscribers import MAX_UNREAD as MAX_UNREAD_MESSAGES
 from harmonia.hosts.gateway import local, replies, subscriptions, transactions
 from harmonia.hosts.gateway.backend import Backend
@@ -21,8 +22,10 @@ from harmonia.hosts.store.key_specs import may_block
 
 MAX_BACKLOG: Final = 256 << 10
 """Bytes of commands that wait their turn, past which the client is not read from."""
+MAX_PIPELINE: Final = 256 << 20
+"""The same while it does not read its replies. Many clients read only after sending a pipeline."""
 MAX_UNREAD: Final = 32 << 20
-"""Bytes of replies, past which no command runs. Many clients read only after sending a pipeline."""
+"""Bytes of replies, past which no command runs."""
 HOLD_SECONDS: Final = 0.01
 """How long a reply in a pipeline may wait to share a write with those after it."""
 _HOLD_BYTES: Final = 64 << 10
@@ -85,7 +88,9 @@ class ClientConnection(asyncio.Protocol):
 
     @property
     def memory(self) -> int:
-        return len(self._parser.buffer) + self._state.transaction.size + self.unread
+        steps = self._pipeline.steps
+        sending = 2 * len(steps[0].packed) if steps else 0
+        return len(self._parser.buffer) + self._state.transaction.size + sending + self.unread
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -202,7 +207,7 @@ class ClientConnection(asyncio.Protocol):
             try:
                 step = planner.step(database, arguments)
             except HarmoniaError:
-                if steps:
+                if steps or arguments[0].lower() in planner.splittable:
                     return
                 parsed.popleft()
                 raise
@@ -236,6 +241,8 @@ class ClientConnection(asyncio.Protocol):
             self._backend.fetch_table(arguments, self._on_table)
         elif queued:
             self._held += transactions.enqueue(state, planner, arguments)
+        elif name in planner.splittable:
+            self._drive(arguments, split(planner, state.database, arguments))
         elif name in transactions.PROCEDURES:
             self._drive(arguments, transactions.PROCEDURES[name](state, planner, arguments))
         elif self._input_ended and may_block(arguments):
@@ -312,7 +319,8 @@ class ClientConnection(asyncio.Protocol):
         self._held.clear()
 
     def _regulate_input(self) -> None:
-        wanted = len(self._parser.buffer) <= MAX_BACKLOG or not (self._running or self.blocked)
+        most = MAX_PIPELINE if self.blocked else MAX_BACKLOG
+        wanted = len(self._parser.buffer) <= most or not (self._running or self.blocked)
         # Only by reading can a pop see its client leave. The bound on all buffers still holds.
         wanted = wanted or (self._driver is not None and self._driver.blocks)
         if wanted != self._reading and not self._transport.is_closing():

@@ -109,7 +109,7 @@ REFUSED = {
     "damaged payload": ["RESTORE k 9 v"],
     "one server": ["WAIT 1 0", "MIGRATE h 1 k 0 1", "LOLWUT"],
     "over the limit": [
-        *["SETRANGE k 1048576 x", "SETBIT k 8388608 1", "BITFIELD k SET u8 #1048576 1"],
-        "BITFIELD k GET u8 0 incrby\0! i8 8388601 1",
+        *["SETRANGE k 16777216 x", "SETBIT k 134217728 1", "BITFIELD k SET u8 #16777216 1"],
+        "BITFIELD k GET u8 0 incrby\0! i8 134217721 1",
     ],
 }

@@ -19,6 +19,7 @@ ECHO = pack(["ECHO", VALUE])
 @pytest.fixture
 def port(bed, monkeypatch):
     monkeypatch.setattr(client_connection, "MAX_UNREAD", MIB)
+    monkeypatch.setattr(client_connection, "MAX_PIPELINE", MIB)
 
     (listener,) = server.listen("127.0.0.1", 0)
     port = listener.getsockname()[1]

@@ -108,9 +108,9 @@ def test_many_connections_move_large_values_at_once(bed):
 
 
 def test_a_value_over_the_limit_is_refused_before_it_is_sent(line):
-    command = pack(["SET", "too-large", bytes(MIB + 1)])
+    command = pack(["SET", "too-large", bytes(16 * MIB + 1)])
     line.send(command[:100])
-    assert b"1,048,577 bytes is over the limit" in line.receive()[0]
+    assert b"16,777,217 bytes is over the limit" in line.receive()[0]
     line.send(command[100:])
     assert line.call("EXISTS too-large") == b":0\r\n"
 

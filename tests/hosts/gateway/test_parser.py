@@ -94,9 +94,9 @@ def test_empty_commands_are_passed_over():
 @pytest.mark.parametrize(
     ("command", "most"),
     [
-        (["SET", "a", bytes(MIB + 1)], 0),
+        (["SET", "a", bytes(16 * MIB + 1)], 0),
         (["SET", bytes(20 * MIB), "a"], 0),
-        (["RPUSH", "a", *[bytes(MIB)] * 20], MAX_COMMAND),
+        (["RPUSH", "a", *[bytes(MIB)] * 90], MAX_COMMAND),
     ],
     ids=["value", "key", "sum"],
 )
@@ -109,5 +109,5 @@ def test_a_command_over_a_limit_is_skipped_in_bounded_memory(command, most):
 
 
 def test_a_limit_shows_in_the_header_alone():
-    assert "1,048,577 bytes is over" in parse(b"*2\r\n$3\r\nGET\r\n$1048577\r\n", 100)[0][0]
+    assert "16,777,217 bytes is over" in parse(b"*2\r\n$3\r\nGET\r\n$16777217\r\n", 100)[0][0]
     assert "2,000,000,000 arguments is over" in parse(b"*2000000000\r\n", 100)[0][0]

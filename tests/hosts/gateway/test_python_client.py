@@ -91,7 +91,7 @@ def test_mistakes_are_named_and_change_nothing(client):
         (("set", "mistakes", None), InputError, "not NoneType"),
         (("set", "mistakes", True), InputError, "not bool"),
         (("set", "mistakes", "\ud800"), InputError, "UTF-8"),
-        (("set", "mistakes", bytes(MIB + 1)), InputError, "over the limit"),
+        (("set", "mistakes", bytes(16 * MIB + 1)), InputError, "over the limit"),
     ]:
         with pytest.raises(error, match=cause):
             getattr(client, call[0])(*call[1:])

@@ -64,7 +64,7 @@ def test_redis_py(bed, options):
         with pytest.raises(redis.ResponseError, match="encoding"):
             client.dump("py")
         with pytest.raises(redis.ResponseError, match="over the limit"):
-            client.set("py", bytes(8 * MIB))
+            client.set("py", bytes(17 * MIB))
         with pytest.raises(redis.ResponseError, match="WRONGTYPE"):
             client.get("py:hash")
         assert client.get("py") == b"1"

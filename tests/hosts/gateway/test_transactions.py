@@ -73,9 +73,9 @@ def test_a_watched_key_that_expires_fails_the_transaction(line):
 @pytest.mark.parametrize(
     ("commands", "cause"),
     [
-        ([["SET", "unqueued", bytes(MIB)]] * 4, b"transaction is over the limit"),
-        ([["SET", "unqueued", bytes(MIB + 1)]], b"over the limit"),
-        (["XADD unqueued * f v"], b"streams"),
+        ([["SET", "unqueued", bytes(16 * MIB)]] * 5, b"transaction is over the limit"),
+        ([["SET", "unqueued", bytes(16 * MIB + 1)]], b"over the limit"),
+        (["DUMP unqueued"], b"encoding"),
     ],
 )
 def test_a_command_that_cannot_be_queued_discards_the_others(line, commands, cause):
