@@ -68,6 +68,13 @@ def require_root() -> None:
         raise HarmoniaError(str(finding))
 
 
+def empowered(*command: str) -> list[str]:
+    """The command, with the right to make networks: an ordinary user's is a user namespace."""
+    if os.geteuid() == 0:
+        return list(command)
+    return ["unshare", "--user", "--map-current-user", "--keep-caps", *command]
+
+
 def check_mininet() -> Finding:
     missing = {tool: package for tool, package in _TOOLS.items() if not which(tool)}
     if missing:

@@ -44,7 +44,7 @@ class RunDir:
 
     def create(self) -> None:
         try:
-            self.path.mkdir(mode=0o755, parents=True, exist_ok=True)
+            self.path.mkdir(mode=0o700 if os.geteuid() else 0o755, parents=True, exist_ok=True)
             self._check_private()
             if full := self._fullness():
                 raise HarmoniaError(f"{full}; make room, or set HARMONIA_RUN_DIR")
@@ -54,7 +54,17 @@ class RunDir:
                 f"cannot make the run directory {self.path}: {error.strerror}"
             ) from error
 
+    def check_ours(self) -> None:
+        """An ordinary user can use no one else's testbed, and must not trust its files."""
+        with contextlib.suppress(FileNotFoundError):
+            if os.geteuid() not in (0, owner := self.path.stat().st_uid):
+                whose = "another user's" if owner else "root's"
+                raise HarmoniaError(
+                    f"{self.path} is {whose}; use sudo, or set HARMONIA_RUN_DIR to your own folder"
+                )
+
     def _check_private(self) -> None:
+        self.check_ours()
         if self.path.stat().st_mode & 0o002:
             raise InputError(
                 f"anyone can write to {self.path}; set HARMONIA_RUN_DIR to a folder of its own"
