@@ -88,8 +88,8 @@ class QuorumMembership(Membership):
     def _transition_to_successor(
         self, voters: tuple[int, ...], view: int, able: dict[int, Report], now: float
     ) -> None:
-        self._unseated[leader_of(view, voters)] = now
-        heir = min(able, key=lambda i: (i in self._stuck, self._unseated[i], i))
+        self._unseated[leader := leader_of(view, voters)] = now
+        heir = min(able, key=lambda i: (i == leader, i in self._stuck, self._unseated[i], i))
         # Past the view that NOPaxos takes, under the same leader, if the epoch changes meanwhile.
         self.unseat = max(self.unseat, next_view(view + len(voters) + 1, voters, heir) - 1)
         self._progress.reset()
