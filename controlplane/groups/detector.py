@@ -21,6 +21,8 @@ class FailureDetector:
         """The last such report of each, which may tell of a disk."""
         self._heard: dict[int, float] = {}
         self._heard_well: dict[int, float] = {}
+        self._live: tuple[float | None, dict[int, Report]] = (None, {})
+        """As last worked out, since a step asks many times."""
         self._born: dict[int, float] = {}
         """When each replica's latest life was first heard."""
         self.listening_since = now
@@ -37,13 +39,15 @@ class FailureDetector:
             if last is None or report.incarnation > last.incarnation:
                 self._born[report.replica] = now
             self.reports[report.replica] = report
-            self._heard[report.replica] = now
+            self._heard[report.replica], self._live = now, (None, {})
             if not report.store.hung:
                 self._heard_well[report.replica] = now
 
     def live(self, now: float) -> dict[int, Report]:
         """The latest reports of the replicas that are neither silent nor hung."""
-        return self._since(self._heard_well, now)
+        if self._live[0] != now:
+            self._live = (now, self._since(self._heard_well, now))
+        return self._live[1]
 
     def speaking(self, now: float) -> dict[int, Report]:
         """The same, with those that are hung."""
@@ -68,6 +72,7 @@ class FailureDetector:
         times = (self._heard, self._heard_well, self._born)
         for known in (self.reports, self.unnumbered, self.newcomers, *times):
             known.pop(replica, None)
+        self._live = (None, {})
 
     def failed(self, member: Member, now: float) -> bool:
         last = max(self._heard_well.get(member.replica, -math.inf), self.listening_since)
