@@ -5,7 +5,7 @@ import math
 from typing import Any, Final
 
 from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOutcome
-from harmonia.hosts.client import pipelines, requests
+from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import Reply
 from harmonia.hosts.client.planner import Planner
 from harmonia.hosts.client.steps import Step
@@ -15,7 +15,6 @@ from harmonia.lab.applications.counter import WatchedCounter
 from harmonia.lab.applications.lock import Lock
 from harmonia.lab.applications.routines import Application, Execute, Routine, Watch, Wish
 from harmonia.lab.sim.client_node import ClientNode
-from harmonia.lab.sim.memory_redis import TABLE
 from harmonia.lab.sim.replica_node import WALL_AT_START
 from harmonia.lab.sim.system import System
 from harmonia.lab.sim.workload import KEYS, Workload
@@ -32,8 +31,7 @@ class Runner:
     """Takes routines through their wishes, on the simulator's clients."""
 
     def __init__(self, system: System) -> None:
-        self._world = world = system.world
-        self._planner = Planner(TABLE, 1, lambda: WALL_AT_START + world.now, world.rng)
+        self._world = system.world
 
     def start(self, client: ClientNode, routine: Routine, answer: Any = None) -> None:
         try:
@@ -42,16 +40,16 @@ class Runner:
             self._world.marks[end.value] += 1
             return
         self._world.note(client.name, f"ASKS {wish}")
-        request = pipelines.request_for(self._plan(wish), resp3=False)
+        request = client.planner.packer.alone(self._plan(client.planner, wish))
         client.send(request, functools.partial(self._on_outcome, client, routine, wish))
 
-    def _plan(self, wish: Wish) -> Step:
+    def _plan(self, planner: Planner, wish: Wish) -> Step:
         if isinstance(wish, Execute):
-            return self._planner.step(0, requests.encode_command(wish.words))
+            return planner.step(0, requests.encode_command(wish.words))
         if isinstance(wish, Watch):
-            return self._planner.step(0, [b"WATCH", wish.key.encode()])
+            return planner.step(0, [b"WATCH", wish.key.encode()])
         commands = list(map(requests.encode_command, wish.commands))
-        return self._planner.transaction(0, commands, wish.watched or ())
+        return planner.transaction(0, commands, wish.watched or ())
 
     def _on_outcome(
         self, client: ClientNode, routine: Routine, wish: Wish, outcome: Reply | HarmoniaError

@@ -1,7 +1,8 @@
 """A real client state machine that makes one call at a time, or pipelines, and records history."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Final
 
 from harmonia.cluster import Host
@@ -9,18 +10,21 @@ from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOut
 from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import Bulk, Calls, Done, Reply, Request
 from harmonia.hosts.client.pipelines import Batcher
+from harmonia.hosts.client.planner import Planner
 from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY
-from harmonia.hosts.store import batch
 from harmonia.lab.checker.history import Event
 from harmonia.lab.pipelined import Call, PipelinedClient
+from harmonia.lab.sim.memory_redis import TABLE
 from harmonia.lab.sim.process import Process
 from harmonia.lab.sim.rack import Rack
+from harmonia.lab.sim.replica_node import WALL_AT_START
 from harmonia.lab.sim.world import Violation
-from harmonia.wire import Form, Path
-from harmonia.wire.codec import OFFSETS, PATH
+from harmonia.wire import Form, Path, Status
+from harmonia.wire.codec import OFFSETS, PATH, STATUS, rewrite
 
 PORT: Final = 40000
 _TIMEOUT: Final = 0.7
+_PARTIAL: Final = Status.PARTIAL.value
 _NORMAL: Final = (Path.NORMAL, Path.DIRTY, Path.CLOSED, Path.BEHIND, Path.AHEAD, Path.NO_LEASE)
 
 
@@ -29,7 +33,8 @@ class ClientNode(Process):
         super().__init__(rack.world, host.name)
         self._rack = rack
         self._calls = Calls(rack.cluster, _TIMEOUT, rack.world.rng, patient=True)
-        self._batcher = Batcher(rack.cluster, self._submit)
+        self.planner = Planner(TABLE, 1, lambda: WALL_AT_START + self.world.now, self.world.rng)
+        self._batcher = Batcher(rack.cluster, self._submit, self.planner.packer)
         self._pipelined: list[PipelinedClient] = []
         self._connections = 0
         self._lives = 0
@@ -46,19 +51,40 @@ class ClientNode(Process):
         value: str | None = None,
         then: Callable[[], None] | None = None,
         wide: bool = False,
+        every_key: bool = False,
     ) -> None:
         self.busy, self._then = True, then
         self._committed = self._rack.invariants.commit
         self._record("invoke", function, key, value)
-        if function == "get":
-            request = requests.get(key)
-        else:
-            request = requests.command(True, function.upper(), key, *([value] if value else []))
-        if wide:  # The switch is not told its key.
-            request = request._replace(key=b"", form=request.form | Form.WIDE)
-            self.world.marks["wide read" if function == "get" else "wide write"] += 1
+        words = (function.upper(), key, *([value] if value else []))
+        request = self._request(words, wide, every_key)
         self._calls.start(request, functools.partial(self._done, function, key, value), self.clock)
         self.step()
+
+    def _request(self, words: Sequence[str], wide: bool, every_key: bool) -> Request:
+        """The switch is not told the key of a `wide` one. One of `every_key` is in a transaction
+        with DBSIZE, so the replica too takes it to touch all keys.
+        """
+        kind = "read" if words[0] == "GET" else "write"
+        if every_key:
+            self.world.marks[f"{kind} of every key"] += 1
+            commands = [requests.encode_command(each) for each in (words, ["DBSIZE"])]
+            return self.planner.packer.alone(self.planner.transaction(0, commands, ()))
+        request = requests.get(words[1]) if kind == "read" else requests.command(True, *words)
+        if wide:
+            self.world.marks[f"wide {kind}"] += 1
+            request = request._replace(key=b"", form=request.form | Form.WIDE)
+        return request
+
+    def send_once(self, switch: int, words: Sequence[str], wide: bool, every_key: bool) -> None:
+        """As another client on this host would, that died before it could retry.
+
+        It knows how far the log has come, or its write would only be told that, and not run.
+        """
+        calls = Calls(self._rack.cluster, _TIMEOUT, self.world.rng)
+        calls.start(self._request(words, wide, every_key), lambda outcome: None, self.clock)
+        packet = rewrite(calls.datagrams[0][1], index=max(self._rack.invariants.commit, 1))
+        self._rack.network.send(self.name, switch, PORT, packet)
 
     def send(self, request: Request, done: Done) -> None:
         """A request that has no place in the history."""
@@ -84,16 +110,16 @@ class ClientNode(Process):
         self.step()
 
     def _submit(self, request: Request, done: Done) -> None:
-        if request.payload.startswith(batch.MARK):
-            self.world.marks["batch of writes" if request.write else "batch of reads"] += 1
+        if request.listed:
+            self.world.marks["listed write" if request.write else "listed read"] += 1
         self._calls.start(request, done, self.clock)
 
-    def _advance_pipelines(self) -> None:
+    def _advance_pipelines(self) -> float:
         self._pipelined = [client for client in self._pipelined if client.pipeline.steps]
         self.busy = bool(self._pipelined)
         for client in self._pipelined:
             client.offer(self._batcher)
-        self._batcher.flush()
+        return self._batcher.flush(self.clock)
 
     def _done(self, function: str, key: str, value: Any, outcome: Reply | HarmoniaError) -> None:
         self.busy, self.last = False, outcome
@@ -104,12 +130,13 @@ class ClientNode(Process):
             self._record("fail", function, key, value)
         elif isinstance(outcome, HarmoniaError):
             raise Violation(f"{self.name} got the error {outcome!r}")
-        elif outcome.packet.endswith(OUT_OF_MEMORY):
+        elif outcome.packet.endswith(OUT_OF_MEMORY[1:]):
             self.last = CommandError(OUT_OF_MEMORY.decode())
             self.world.marks["write refused for memory"] += 1
             self._record("fail", function, key, value)
         else:
             result = requests.value(outcome)
+            result = result[0] if isinstance(result, list) else result
             self._check(function, outcome.packet, result)
             if function == "get":
                 value = None if result is None else result.decode()
@@ -127,8 +154,8 @@ class ClientNode(Process):
             return
         if normal:
             invariants.on_normal_read(reply[OFFSETS["replica"]], self._committed)
-        if result is not None and b"<" in result:  # Each value of the workload begins so.
-            invariants.on_read(result[result.rindex(b"<") :])
+        if result is not None:
+            invariants.on_read(result)
 
     def _record(self, kind: str, function: str, key: str, value: Any) -> None:
         self._keep(Event(f"{self.name}.{self._lives}", kind, function, key, value))
@@ -140,6 +167,8 @@ class ClientNode(Process):
             self.world.note(self.name, text)
 
     def _on_datagram(self, switch: int, port: int, packet: bytes) -> None:
+        if packet[STATUS] == _PARTIAL:
+            self.world.marks["listed read answered in parts"] += 1
         self._calls.receive(switch, packet, self.clock)
         self.step()
 
@@ -151,17 +180,19 @@ class ClientNode(Process):
     def _send_bulk(self, bulk: Bulk) -> None:
         network, node = self._rack.network, self._rack.replicas[bulk.replica]
         carry = functools.partial(network.carry_through, bulk.switch)
-        answer = functools.partial(carry, node.name, self.name, self._on_bulk_answer, bulk.switch)
-        carry(self.name, node.name, node.deliver, node.on_bulk, bulk.packet, answer)
+
+        def answer(packet: bytes) -> None:
+            carry((node.name, self.name), (self._on_bulk_answer, (bulk.switch, packet)))
+
+        carry((self.name, node.name), (node.deliver, (node.on_bulk, bulk.packet, answer)))
 
     def step(self) -> None:
         calls = self._calls
         calls.tick(self.clock)
-        if self._pipelined:
-            self._advance_pipelines()
+        due = self._advance_pipelines() if self._pipelined else math.inf
         for switch, packet in calls.datagrams:
             self._rack.network.send(self.name, switch, PORT, packet)
         calls.datagrams.clear()
         while calls.bulks:
             self._send_bulk(calls.bulks.pop())
-        self.wake_at(calls.deadline + self.timer_slack)
+        self.wake_at(min(due, calls.deadline + self.timer_slack))

@@ -111,7 +111,7 @@ class ControllerNode(Process):
         for _, replica, config in effects.configs:
             if self._survives():
                 node = rack.replicas[replica]
-                rack.network.carry(self.name, node.name, node.deliver, node.on_config, config)
+                rack.network.carry((self.name, node.name), (node.deliver, (node.on_config, config)))
         calm = not (effects.store or effects.plans or effects.configs)
         self.wake_at(self.clock + (_CALM_STEP if calm else _STEP))
 

@@ -148,10 +148,14 @@ class Faults:
 
     def depose(self) -> None:
         """One replica gives up on its view for no reason, which is the quickest way to the next."""
-        node = self._replica()
+        self._unseat(self._replica())
+
+    def _unseat(self, node: ReplicaNode, view: int | None = None) -> None:
+        """It moves on to the view after this one, which by default is its own."""
         if node.alive and self._system.cluster.groups[0].elects:
             self._say("false suspicion", f"{node.name} leaves its view")
-            config = node.replica.config._replace(unseat=node.replica.standing.term.view)
+            view = node.replica.standing.term.view if view is None else view
+            config = node.replica.on_recall().config._replace(unseat=view)
             self._world.after(0, node.deliver, node.on_config, config)
 
     def misroute(self) -> None:
@@ -243,8 +247,8 @@ class Faults:
         """Copies of old packets turn up."""
         self._say("replay", "old packets arrive again")
         carried = list(self._network.carried)
-        for action, arguments in self._rng.sample(carried, min(len(carried), _REPLAYED)):
-            self._world.after(0.05 * self._rng.random(), action, *arguments)
+        for call in self._rng.sample(carried, min(len(carried), _REPLAYED)):
+            self._world.schedule(0.05 * self._rng.random(), call)
 
     def orphan_switch(self) -> None:
         self._cut("orphaned switch", self._orphaning_cuts())

@@ -1,12 +1,15 @@
 """What must hold at every step. A history shows a fault only if a client happened to meet it."""
 
+import copy
 import pickle
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Final
 
 from harmonia.cluster import Group
 from harmonia.controlplane.store.state import GroupState
+from harmonia.hosts.disk.interface import Contents
 from harmonia.hosts.protocols.interface import Protocol
 from harmonia.hosts.replica.parts import Parts
 from harmonia.hosts.replica.peers.lease import Beat, Lease, Term
@@ -14,10 +17,13 @@ from harmonia.hosts.replica.peers.standing import Standing
 from harmonia.hosts.replica.requests.handler import VIEWS_ON_THE_WIRE
 from harmonia.lab.sim.process import Process
 from harmonia.lab.sim.world import Moment, World
-from harmonia.wire import Op
-from harmonia.wire.codec import OP, STAMP, TICKET, reader
+from harmonia.wire import Form, Mode, Op
+from harmonia.wire.codec import FORM, HEADER_SIZE, MODE, OP, REQUEST_ID, STAMP, reader
 
 _PLACE: Final = reader("replica", "order", "index").unpack_from
+_VALUES: Final = re.compile(rb"<\d+[.>]").findall
+"""The workload writes each once."""
+_REPLY: Final = Op.REPLY.value
 
 
 @dataclass(slots=True)
@@ -35,6 +41,8 @@ class _Life:
     leads: int | None = None
     """The last view that it led."""
     was_ready: bool = False
+    guarded: object = None
+    """The guard and the part of the log that it was last checked for."""
 
     def holds_lease_in(self, seconds: float) -> bool:
         return self.process.alive and self.standing.lease.held(self.process.clock_in(seconds))
@@ -76,10 +84,14 @@ class Invariants:
         """By view: the highest index that was first committed in it."""
         self._entries: dict[int, bytes] = {}
         """By index: what some replica has committed there."""
+        self._values: set[bytes] = set()
+        """Those in these entries."""
         self._answered: dict[int, bytes] = {}
-        """By index: the ticket of the write that a client was told stands there."""
+        """By index: the request ID of the write that a client was told stands there."""
         self._reached: Counter[tuple[int, int]] = Counter()
         """By view and replica: the longest log."""
+        self._stored: dict[int, tuple[int, int]] = {}
+        """By replica: the latest view that its disk has had, and the longest log in that."""
         self._voters: dict[int, tuple[int, ...]] = {}
         self._led: set[int] = set()
         self._view_at_start: dict[int, int] = {}
@@ -143,12 +155,22 @@ class Invariants:
         return moments
 
     def check_guard(self, me: int, parts: Parts) -> None:
-        """At a replica that may read: each write applied ahead of its commit is known as such."""
-        log, guard = parts.log, parts.executor.guard
-        for entry in log.between(log.commit, parts.executor.applied):
-            if entry and entry[OP] == Op.WRITE and guard.sees(entry) < entry[STAMP]:
-                name = self._lives[me].process.name
-                self._breach(f"{name}'s guard has forgotten a write that has not committed")
+        """At a replica that may read: each write applied ahead of its commit is known as such.
+
+        Writes that the switch does not track have no stamps of their own, and meet no fast read.
+        """
+        life, log, guard = self._lives[me], parts.log, parts.executor.guard
+        if life.guarded == (guarded := (guard, log.commit, parts.executor.applied)):
+            return
+        life.guarded = guarded
+        entries = log.between(log.commit, parts.executor.applied)
+        writes = [e for e in entries if e and e[OP] == Op.WRITE and e[MODE] & Mode.TRACKED]
+        if any(write[FORM] & Form.WIDE for write in writes):
+            # A guard parses these only when it is asked, which must be left to the reads.
+            guard = copy.deepcopy(guard, {id(parts.handler): parts.handler})
+        if any(guard.sees(write) < write[STAMP] for write in writes):
+            name = life.process.name
+            self._breach(f"{name}'s guard has forgotten a write that has not committed")
 
     def on_answer(self, reply: bytes) -> None:
         """An entry that a client takes for done is held by enough replicas, and keeps its place."""
@@ -156,17 +178,28 @@ class Invariants:
         view = next((v for v in self._voters if v % VIEWS_ON_THE_WIRE == short), short)
         if index > self.commit and not self._replicated(view, index):
             self._breach(f"a client was answered for entry {index}, which too few replicas had")
-        self._answered[index] = reply[TICKET]
+        self._check_stored(view, index, "a client was answered for")
+        self._answered[index] = reply[REQUEST_ID]
         self._check_answer(index)
         if self._elects and index > self.commit:
             self._check_prefix(replica, view, index, (len(self._voters[view]) - 1) // 2)
 
-    def on_read(self, written: bytes) -> None:
+    def on_disk(self, replica: int, contents: Contents) -> None:
+        """What a disk has synced, whatever its replica believes."""
+        stored = (contents.hard.view, contents.last)
+        self._stored[replica] = max(stored, self._stored.get(replica, stored))
+
+    def on_sent(self, packet: bytes) -> None:
+        """A reply is judged as it leaves, since it may be lost or be late."""
+        if packet[OP] == _REPLY and not _PLACE(packet)[2]:
+            self.on_read(packet[HEADER_SIZE:])
+
+    def on_read(self, result: bytes) -> None:
         """A read that has no place in the log sees only committed writes."""
-        entries = self._entries
-        seen_all = len(entries) == self.commit  # One step may both commit an entry and trim it.
-        if seen_all and not any(written in entry for entry in reversed(entries.values())):
-            self._breach(f"a client read {written!r} before it was committed")
+        seen_all = len(self._entries) == self.commit  # One step may commit an entry and trim it.
+        for value in _VALUES(result) if seen_all else ():
+            if value not in self._values:
+                self._breach(f"a read was given {value!r} before that was committed")
 
     def on_normal_read(self, replica: int, committed: int) -> None:
         """Whatever the key, the normal path leads to one that knew what had `committed` before."""
@@ -204,9 +237,16 @@ class Invariants:
                 self._breach(f"a client was answered for entry {index}, with {at} in dispute")
 
     def _check_answer(self, index: int) -> None:
-        entry, ticket = self._entries.get(index), self._answered.get(index)
-        if entry is not None and ticket is not None and entry[TICKET] != ticket:
+        entry, request = self._entries.get(index), self._answered.get(index)
+        if entry is not None and request is not None and entry[REQUEST_ID] != request:
             self._breach(f"a client was answered for entry {index}, but another committed there")
+
+    def _check_stored(self, view: int, index: int, what: str) -> None:
+        """A disk that has gone on to a later view had the entry, or speaks for it no more."""
+        if self._stored and (voters := self._voters.get(view)):
+            holders = sum(self._stored.get(voter, (-1, 0)) >= (view, index) for voter in voters)
+            if holders < self._needed(len(voters)):
+                self._breach(f"{what} entry {index}, which too few disks had")
 
     def _replicated(self, view: int, index: int) -> bool:
         voters = self._voters.get(view, ())
@@ -233,7 +273,11 @@ class Invariants:
         if commit > self.commit:
             self.commit = self._commits[view] = commit
         for index in range(max(life.commit, log.base) + 1, commit + 1):
-            if self._entries.setdefault(index, entry := log[index]) != entry:
+            entry = log[index]
+            if index not in self._entries:
+                self._entries[index] = entry
+                self._values.update(_VALUES(entry, HEADER_SIZE))
+            elif self._entries[index] != entry:
                 self._breach(f"{name} committed an entry {index} that differs from another's")
             self._check_answer(index)
         life.commit = commit

@@ -29,6 +29,7 @@ TABLE: Final = CommandTable(
         _row("del", -2, "write", last_key=-1),
         _row("pexpire", -3, "write fast"),
         _row("watch", -2, "noscript fast", last_key=-1),
+        [*_row("dbsize", 1, "readonly fast")[:8], [], []],
     ]
 )
 """What a simulated client may send."""
@@ -81,6 +82,9 @@ class MemoryRedis:
 
     def _on_mget(self, *keys: bytes) -> bytes:
         return _array(list(map(self._on_get, keys)))
+
+    def _on_dbsize(self) -> bytes:
+        return _number(len(self.strings) + len(self.sorted_sets))
 
     def _on_set(self, key: bytes, value: bytes, *options: bytes) -> bytes:
         if b"NX" in options and key in self.strings:

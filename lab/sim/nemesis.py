@@ -4,7 +4,7 @@ import random
 from collections.abc import Sequence
 from typing import Final
 
-from harmonia.lab.sim.disk_faults import DiskFaults
+from harmonia.lab.sim.ambushes import Ambushes
 from harmonia.lab.sim.faults import DISK_FAULTS, FAULTS, GROWTH_FAULTS
 from harmonia.lab.sim.system import System
 from harmonia.lab.sim.workload import Workload
@@ -12,6 +12,8 @@ from harmonia.lab.sim.world import Moment
 
 _MEAN_GAP: Final = 0.25
 _MAX_AIMED: Final = 4
+_AMBUSHES: Final = (0, 1, 2)
+"""How many a run has for each of their moments."""
 _ROUTINE: Final = (Moment.BEAT, Moment.COMMIT)
 """These come all the time, so a fault that is due waits for one. Others bring a fault on."""
 _ON_A_REPLICA: Final = ("crash_replica", "slow_links", "lossy_port", "lose_kinds", "misroute")
@@ -42,7 +44,7 @@ def _kinds_for(system: System) -> list[str]:
 class Nemesis:
     def __init__(self, system: System, workload: Workload, kinds: Sequence[str] | None) -> None:
         """With no `kinds`, the seed picks them, and how long they last."""
-        self._faults = DiskFaults(system)
+        self._faults = Ambushes(system)
         self._workload = workload
         self._world = system.world
         self._rng = rng = system.world.rng
@@ -50,7 +52,10 @@ class Nemesis:
         self._system = system
         self._kinds = _kinds_for(system) if kinds is None else kinds
         self._running = bool(self._kinds)
-        self._chances = {m: rng.choice((0, 0, 0.3, 0.9)) for m in Moment if m not in _ROUTINE}
+        brief = self._faults.by_moment
+        self._ambushes = {m: rng.choice(_AMBUSHES) if kinds is None else 0 for m in brief}
+        rare = (moment for moment in Moment if moment not in (*_ROUTINE, *brief))
+        self._chances = {moment: rng.choice((0, 0, 0.3, 0.9)) for moment in rare}
         self._chances[Moment.TERM] /= 3  # Each replica has one for each change.
         self._chances[Moment.FIRST_COMMIT] = rng.choice((0, 0.9))
         self._awaited: Moment | None = None
@@ -74,6 +79,9 @@ class Nemesis:
             self._world.after(self._rng.expovariate(1 / _MEAN_GAP), self._strike)
 
     def _on_moment(self, moment: Moment, replica: int) -> None:
+        if moment in self._ambushes:
+            self._ambush(moment, replica)
+            return
         if moment is self._awaited:
             self._awaited = None
         elif moment in _ROUTINE or self._aimed >= _MAX_AIMED:
@@ -87,6 +95,16 @@ class Nemesis:
         if self._running:
             self._world.marks[f"aimed at: {moment.value}"] += 1
             self._inflict(replica if self._rng.random() < 0.75 else None)
+
+    def _ambush(self, moment: Moment, replica: int) -> None:
+        self._world.marks[f"reached: {moment.value}"] += 1
+        free = self._running and not self._faults.under_way
+        if free and self._ambushes[moment] and self._rng.random() < 0.5:
+            self._ambushes[moment] -= 1
+            self._world.marks[f"aimed at: {moment.value}"] += 1
+            self._faults.target = replica
+            self._rng.choice(self._faults.by_moment[moment])()
+            self._faults.target = None
 
     def _inflict(self, target: int | None) -> None:
         if self._running:

@@ -5,22 +5,26 @@ import struct
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Final
+from typing import Final
 
 from harmonia.cluster import Cluster, Host
 from harmonia.controlplane.switches.tables import Tables
-from harmonia.lab.sim.world import World
+from harmonia.lab.sim.world import Call, World
 from harmonia.messages import Message, pack
 from harmonia.switch.python.engine import PythonEngine
 from harmonia.wire import REQUEST_PORT, Op, Path, Status
 from harmonia.wire.codec import HEADER_SIZE, decode
 
+Link = tuple[str, str]
+"""From one node to another."""
 Receiver = Callable[[int, int, bytes], None]
 """Takes the switch that a datagram came through, its destination port and its payload."""
 
 _FRAME: Final = struct.Struct("!6s6sHBxH4xBB2x4s4sHHH2x")
 """Ethernet, IPv4 and UDP. Hosts here do not check checksums."""
-_DESTINATION_PORT: Final = slice(36, 38)
+_HEADERS: Final = _FRAME.size
+_PORT_AT: Final = 36
+"""The place of the destination port."""
 _NARROW: Final = HEADER_SIZE + 32
 """The largest payload that crosses a narrow link."""
 _REMEMBERED: Final = 1000
@@ -88,7 +92,7 @@ class Network:
         """Directed, and in place of the weather's."""
         self.filters: list[Callable[[str, str, object], bool]] = []
         """Each says whether a message from one replica to another is lost."""
-        self.carried: deque[tuple[Callable[..., None], tuple[Any, ...]]] = deque(maxlen=_REMEMBERED)
+        self.carried: deque[Call] = deque(maxlen=_REMEMBERED)
         """The latest deliveries, for a fault to repeat."""
         self.misrouting = 0.0
         """The chance that a request for one replica also goes to another."""
@@ -97,6 +101,8 @@ class Network:
         self._macs = [_mac(each.mac) for each in cluster.schedulers]
         self._services = [socket.inet_aton(service) for service in cluster.services]
         self._links: dict[tuple[str, int], tuple[int, bytes, bytes]] = {}
+        self._ways: dict[object, tuple[Link, int, bytes]] = {}
+        """The link, switch port and headers of each kind and size of datagram sent so far."""
         self._ports: dict[tuple[int, int], str] = {}
         self._receivers: dict[str, Receiver] = {}
 
@@ -106,25 +112,22 @@ class Network:
             self._links[host.name, switch] = (link.port, _mac(link.mac), socket.inet_aton(link.ip))
             self._ports[switch, link.port] = host.name
 
-    def carry(
-        self,
-        source: str,
-        target: str,
-        action: Callable[..., None],
-        *arguments: Any,
-        slowness: float = 0.0,
-    ) -> None:
-        """Call `action` for each copy that crosses a link."""
-        weather, chance, link = self.weather, self._random, (source, target)
-        if link in self.cuts or chance() < self.losses.get(link, weather.loss):
+    def carry(self, link: Link, call: Call, slowness: float = 0.0) -> None:
+        """Make a call for each copy that crosses a link."""
+        weather, chance, schedule = self.weather, self._random, self._world.schedule
+        loss = self.losses.get(link, weather.loss) if self.losses else weather.loss
+        if (self.cuts and link in self.cuts) or (loss and chance() < loss):
             if self._world.tracing:
-                self._world.note("network", f"drops it between {source} and {target}")
+                self._world.note("network", "drops it between {} and {}".format(*link))
             return
-        self.carried.append((action, arguments))
-        delay = self.delays.get(link, 0.0)
+        self.carried.append(call)
+        delay = self.delays.get(link, 0.0) if self.delays else 0.0
+        if not (weather.duplication or weather.straggling):
+            schedule(delay + (weather.latency + slowness) * chance(), call)
+            return
         for _ in range(1 + (chance() < weather.duplication)):
             limit = weather.longest if chance() < weather.straggling else weather.latency
-            self._world.after(delay + (limit + slowness) * chance(), action, *arguments)
+            schedule(delay + (limit + slowness) * chance(), call)
 
     def filters_out(self, source: str, target: str, message: object) -> bool:
         lost = any(loses(source, target, message) for loses in self.filters)
@@ -132,39 +135,43 @@ class Network:
             self._world.note("network", f"drops {type(message).__name__} on its way to {target}")
         return lost
 
-    def carry_through(
-        self, switch: int, source: str, target: str, action: Callable[..., None], *arguments: Any
-    ) -> None:
+    def carry_through(self, switch: int, link: Link, call: Call) -> None:
         """The same for ordinary traffic between hosts, which any programmed switch forwards."""
-        through = self.switches[switch]
-        cut = self.cuts and not self.cuts.isdisjoint(
-            ((source, through.name), (through.name, target))
-        )
+        through, cuts = self.switches[switch], self.cuts
+        cut = cuts and ((link[0], through.name) in cuts or (through.name, link[1]) in cuts)
         if through.alive and through.tables.entries and not cut:
-            self.carry(source, target, action, *arguments, slowness=self.weather.peer_latency)
+            self.carry(link, call, self.weather.peer_latency)
 
-    def stops(self, switch: int, source: str, target: str, message: Message) -> bool:
+    def stops(self, switch: int, link: Link, message: Message) -> bool:
         """Whether a message between replicas, other than a beat, meets one of those two faults."""
-        if (source, target) in self.blocked:
+        if link in self.blocked:
             return True
-        narrow = not self.narrow.isdisjoint(((source, switch), (target, switch)))
+        narrow = not self.narrow.isdisjoint((end, switch) for end in link)
         return narrow and len(pack(message)) > _NARROW
 
     def send(
         self, host: str, switch: int, port: int, payload: bytes, to: str | None = None
     ) -> None:
         """Send a datagram to the request port of a switch's service address, or of host `to`."""
+        size = len(payload)
+        if self.narrow and size > _NARROW and (host, switch) in self.narrow:
+            return
+        if (way := self._ways.get(key := (host, switch, port, size, to))) is None:
+            way = self._ways[key] = self._way(*key)
+        link, ingress, headers = way
+        self.carry(link, (self._switch, (switch, ingress, headers + payload)))
+
+    def _way(
+        self, host: str, switch: int, port: int, size: int, to: str | None
+    ) -> tuple[Link, int, bytes]:
         ingress, mac, ip = self._links[host, switch]
         _, to_mac, to_ip = self._links[to, switch] if to else (0, b"", b"")
-        size = len(payload)
-        if size > _NARROW and (host, switch) in self.narrow:
-            return
-        frame = _FRAME.pack(
+        headers = _FRAME.pack(
             *(to_mac or self._macs[switch], mac, 0x0800),
             *(0x45, 28 + size, 64, socket.IPPROTO_UDP, ip, to_ip or self._services[switch]),
             *(port, REQUEST_PORT, 8 + size),
         )
-        self.carry(host, self.switches[switch].name, self._switch, switch, ingress, frame + payload)
+        return (host, self.switches[switch].name), ingress, headers
 
     def _switch(self, index: int, ingress: int, frame: bytes) -> None:
         switch = self.switches[index]
@@ -174,20 +181,18 @@ class Network:
         if self._world.tracing:
             self._trace(index, ingress, frame, leaving)
         for egress, out in leaving:
-            if (host := self._ports.get((index, egress))) is not None:
-                port, payload = int.from_bytes(out[_DESTINATION_PORT]), out[_FRAME.size :]
-                self._deliver(index, host, port, payload)
-                request = self.misrouting and port == REQUEST_PORT and host in self._replicas
-                if request and self._random() < self.misrouting:
-                    self._deliver(index, self._world.rng.choice(self._replicas), port, payload)
-
-    def _deliver(self, switch: int, host: str, port: int, payload: bytes) -> None:
-        if len(payload) <= _NARROW or (host, switch) not in self.narrow:
-            name = self.switches[switch].name
-            self.carry(name, host, self._receivers[host], switch, port, payload)
+            if (host := self._ports.get((index, egress))) is None:
+                continue
+            port, payload, hosts = out[_PORT_AT] << 8 | out[_PORT_AT + 1], out[_HEADERS:], [host]
+            request = self.misrouting and port == REQUEST_PORT and host in self._replicas
+            if request and self._random() < self.misrouting:
+                hosts.append(self._world.rng.choice(self._replicas))
+            for each in hosts:
+                if not (self.narrow and len(payload) > _NARROW and (each, index) in self.narrow):
+                    self.carry((switch.name, each), (self._receivers[each], (index, port, payload)))
 
     def _trace(self, index: int, port: int, frame: bytes, leaving: list[tuple[int, bytes]]) -> None:
-        packet = (leaving[0][1] if leaving else frame)[_FRAME.size :]
+        packet = (leaving[0][1] if leaving else frame)[_HEADERS:]
         if decode(packet)["op"] != Op.PROBE:
             to = ",".join(self._ports.get((index, egress), "?") for egress, _ in leaving) or "."
             text = f"{self._ports[index, port]} > {to}: {_describe(packet)}"

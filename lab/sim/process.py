@@ -49,8 +49,8 @@ class Process(ABC):
         """Step when this process's own clock reads `deadline`."""
         if deadline < self._alarm:
             self._alarm = deadline
-            delay = max(deadline - self.clock, 0) / self._rate
-            self.world.after(delay + 1e-6, self._ring, deadline)
+            delay = (deadline - self._offset) / self._rate - self.world.now
+            self.world.schedule(delay + 1e-6 if delay > 0 else 1e-6, (self._ring, (deadline,)))
 
     def _ring(self, deadline: float) -> None:
         if deadline == self._alarm:

@@ -14,9 +14,11 @@ from harmonia.lab.sim.process import Process
 from harmonia.lab.sim.rack import Rack
 from harmonia.lab.sim.world import Moment, Violation
 from harmonia.messages import Message
-from harmonia.wire import PEER_PORT, REQUEST_PORT
+from harmonia.wire import PEER_PORT, REQUEST_PORT, Form
+from harmonia.wire.codec import FORM
 
 WALL_AT_START: Final = 1e9
+_WIDE: Final = Form.WIDE.value
 
 
 class ReplicaNode(Process):
@@ -45,6 +47,7 @@ class ReplicaNode(Process):
         self.replica = Replica(
             cluster, 0, self._index, nonce, self.store, self.clock, marks, self.disk
         )
+        self._brief: list[Moment] = []
         self._told: tuple[object, ...] = ()
         self.wake_at(self.clock)
 
@@ -56,6 +59,10 @@ class ReplicaNode(Process):
     def _on_disk(self) -> None:
         if self.alive and not self.paused:
             self.step()
+
+    @property
+    def leads(self) -> bool:
+        return self.alive and self.replica.protocol is not None and self.replica.protocol.leads
 
     @property
     def replicated(self) -> tuple[object, ...]:
@@ -92,56 +99,73 @@ class ReplicaNode(Process):
 
     def _observe(self, effects: Effects) -> None:
         replica, standing, parts = self.replica, self.replica.standing, self.replica.parts
-        if parts.keyspace.faults:
+        if parts.keyspace.faults or parts.handler.faults:
             raise Violation(f"a rule raised an exception at {self.name}")
         if (protocol := replica.protocol) is None:
             return
         if len(standing.lease.voters) == 1 and standing.me in standing.lease.voters:
             self.on_alone()
+        if self.disk is not None:
+            self._rack.invariants.on_disk(self._index, self.disk.contents)
         moments = self._rack.invariants.after_step(standing, protocol, self, parts)
         ahead = parts.log.commit < parts.executor.applied <= parts.log.last
         if ahead and standing.leased and protocol.ready:
             self._rack.invariants.check_guard(standing.me, parts)
         if effects.beats:
             moments.append(Moment.BEAT)
+        moments += self._brief_moments(ahead)
         for moment in moments:
             self.world.on_moment(moment, self._index)
 
+    def _brief_moments(self, ahead: bool) -> list[Moment]:
+        """Those of the conditions that this step has brought about."""
+        replica, found = self.replica, []
+        gate, log = replica.life.gate, replica.parts.log
+        if gate.waiting:
+            found.append(Moment.HOLD if gate.awaits_commit(False) else Moment.WAIT)
+        if ahead and (applied := replica.parts.executor.applied) > log.base:
+            entry = log[applied]
+            found.append(Moment.WIDE if entry and entry[FORM] & _WIDE else Moment.AHEAD)
+        if self.disk is not None and self.disk.contents.last < log.last:
+            found.append(Moment.SYNC)
+        before, self._brief = self._brief, found
+        return found and [moment for moment in found if moment not in before]
+
     def _emit(self, effects: Effects) -> None:
-        rack, name, world, network = self._rack, self.name, self.world, self._rack.network
+        name, network = self.name, self._rack.network
         for switch, probe in effects.probes:
             network.send(name, switch, PEER_PORT, probe)
-        if world.tracing:
-            for peers, envelope, message in effects.messages:
-                to = rack.replicas[peers[0]].name
-                world.note(name, f"> {to} in view {envelope.view}: {_brief(message)}")
-        for peers, envelope, message in effects.beats + effects.messages:
-            for peer in peers:
-                node = rack.replicas[peer]
-                streamed = not isinstance(message, Beat)
-                if streamed and network.stops(envelope.switch, name, node.name, message):
-                    continue
-                if network.filters and network.filters_out(name, node.name, message):
-                    continue
-                network.carry_through(
-                    self.replica.standing.switch,
-                    name,
-                    node.name,
-                    node.deliver,
-                    node.on_peer,
-                    envelope,
-                    message,
-                )
+        if effects.beats or effects.messages:
+            self._tell_peers(effects)
         for switch, packets in effects.packets:
             for packet in packets:
+                self._rack.invariants.on_sent(packet)
                 network.send(name, switch, REQUEST_PORT, packet)
         if (report := effects.report) is not None:
             self._check_digest(report.store.digest)
-            controller = rack.controller
-            network.carry(name, controller.name, controller.on_report, report)
+            controller = self._rack.controller
+            network.carry((name, controller.name), (controller.on_report, (report,)))
             if (state := (report.epoch, report.view, report.ready, report.leads)) != self._told:
                 self._told = state
-                world.note(name, "is in epoch {}, view {}; ready {}, leads {}".format(*state))
+                self.world.note(name, "is in epoch {}, view {}; ready {}, leads {}".format(*state))
+
+    def _tell_peers(self, effects: Effects) -> None:
+        name, nodes, network = self.name, self._rack.replicas, self._rack.network
+        if self.world.tracing:
+            for peers, envelope, message in effects.messages:
+                text = f"> {nodes[peers[0]].name} in view {envelope.view}: {_brief(message)}"
+                self.world.note(name, text)
+        switch, obstructed = self.replica.standing.switch, network.blocked or network.narrow
+        for peers, envelope, message in effects.beats + effects.messages:
+            may_stop = obstructed and not isinstance(message, Beat)
+            for peer in peers:
+                node = nodes[peer]
+                link = (name, node.name)
+                if may_stop and network.stops(envelope.switch, link, message):
+                    continue
+                if not (network.filters and network.filters_out(*link, message)):
+                    call = (node.deliver, (node.on_peer, envelope, message))
+                    network.carry_through(switch, link, call)
 
     def _check_digest(self, digest: tuple[int, int, int, bytes]) -> None:
         if digest[0] and self.checks_digests:

@@ -23,9 +23,12 @@ from harmonia.lab.sim.workload import COUNTER, KEYS, Workload
 from harmonia.lab.sim.world import Violation, World
 from harmonia.wire import Path
 from harmonia.wire.codec import PATH
+from harmonia.wire.key_list import LIST_SIZE
 
 _LEASE: Final = 0.3
 """Three beats, so that one lost beat lets a lease lapse."""
+_ROOM: Final = LIST_SIZE + 200
+"""More bytes in a datagram, for a transaction, or for commands that share a key list."""
 CONVERGENCE_SECONDS: Final = 10.0
 APPLICATIONS_EVERY: Final = 5
 """One seed in so many. It is odd, so that they get both three and five replicas."""
@@ -98,8 +101,9 @@ def simulate(
 
 def _build(world: World, protocol: str, replicas: int, disks: bool, spares: int) -> System:
     choice = world.rng.choice
+    base = base_cluster(protocol, replicas, spares)
     cluster = dataclasses.replace(
-        base_cluster(protocol, replicas, spares),
+        base,
         timing=dataclasses.replace(TIMING, lease=_LEASE, tick=choice((0.025, 0.05, 0.05))),
         harmonia=world.rng.random() < 0.9,
         dirty_set=choice(("table", "table", "sketch")),
@@ -109,6 +113,7 @@ def _build(world: World, protocol: str, replicas: int, disks: bool, spares: int)
         kept_entries=choice((0, 4, 1000)),
         reads=choice(READS),
         choice=choice(CHOICES),
+        mtu=base.mtu + choice((0, _ROOM, _ROOM)),
     )
     if disks:
         folder = pathlib.Path("simulation")
@@ -116,7 +121,7 @@ def _build(world: World, protocol: str, replicas: int, disks: bool, spares: int)
             cluster, data_dir=folder, checkpoint_bytes=choice((300, 3000))
         )
     settings = ["harmonia", "dirty_set", "stages", "slots", "seq_limit", "kept_entries"]
-    settings += ["reads", "choice", "data_dir"]
+    settings += ["reads", "choice", "mtu", "data_dir"]
     world.note("cluster", ", ".join(f"{name} {getattr(cluster, name)}" for name in settings))
     system = System(world, cluster)
     for client in system.clients:
@@ -150,7 +155,7 @@ def _play(system: System, kinds: Sequence[str] | None, pipelines: bool, applicat
         _outlive_the_controller(system)
     elif ending < 0.15:
         (_cut_the_power if system.cluster.data_dir else _lose_every_copy)(system)
-    elif ending < 0.2 and system.cluster.data_dir:
+    elif ending < 0.2 and system.cluster.data_dir and len(system.members) > 1:
         _lose_one_of_all(system)
 
 

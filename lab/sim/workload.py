@@ -1,7 +1,7 @@
 """Clients that contend for a few keys, in the patterns that expose a stale or uncommitted read.
 
 Operations come in bursts on one key, and one that ends is often chased by a read of its key. Some
-are sent as wide requests, and some in pipelines.
+are sent as wide requests, some of those as if they touched every key, and some in pipelines.
 """
 
 import functools
@@ -10,7 +10,8 @@ from typing import Final
 
 from harmonia.lab.pipelined import MAX_DEPTH, Call
 from harmonia.lab.sim.client_node import ClientNode
-from harmonia.lab.sim.system import MAX_PAYLOAD, System
+from harmonia.lab.sim.system import System
+from harmonia.wire.codec import HEADER_SIZE
 
 STRINGS: Final = ("a", "b")
 COUNTER: Final = "n"
@@ -28,6 +29,8 @@ class Workload:
         self._values = itertools.count(1)
         self._write_share = self._rng.choice((0.4, 0.6, 0.9))
         self._wide_share = self._rng.choice((0.0, 0.1, 0.4))
+        self._padding = "." * (system.cluster.datagram - HEADER_SIZE)
+        """It makes a value too large for a datagram."""
         self.running = True
         self._keep_bursting()
 
@@ -62,7 +65,9 @@ class Workload:
             client.pipeline([self._pipeline(key, writes) for _ in range(count)], [COUNTER])
             return
         call, chase = self._call(key, writes), functools.partial(self._chase, key)
-        client.call(*call, then=chase, wide=rng.random() < self._wide_share)
+        wide = rng.random() < self._wide_share
+        every_key = wide and rng.random() < (0.6 if writes else 0.25)
+        client.call(*call, then=chase, wide=wide, every_key=every_key)
 
     def _pipeline(self, hot: str, writes: bool) -> list[Call]:
         rng = self._rng
@@ -75,5 +80,5 @@ class Workload:
         if not writes:
             function = "get"
         elif function in ("set", "append"):
-            value = f"<{next(self._values)}{'.' * MAX_PAYLOAD * (rng.random() < 0.08)}>"
+            value = f"<{next(self._values)}{self._padding * (rng.random() < 0.08)}>"
         return function, key, value

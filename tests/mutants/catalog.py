@@ -8,6 +8,7 @@ from harmonia.cluster import QUORUM_PROTOCOLS
 from tests.mutants.durability import DURABLE
 from tests.mutants.keyspace import KEYSPACE
 from tests.mutants.mutant import Mutant
+from tests.mutants.waits import SYNCS, WAITING, WIDE
 
 LEASE = "hosts/replica/peers/lease.py"
 GUARD = "hosts/replica/reads/guard.py"
@@ -371,3 +372,4 @@ CONTROL = [
 ]
 
 MUTANTS = LEASES + SHARED_RULES + PROTOCOLS + STORES + KEYSPACE + CONTROL + DURABLE
+MUTANTS += WAITING + WIDE + SYNCS

@@ -5,8 +5,12 @@ import dataclasses
 from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import Reply
 from harmonia.hosts.protocols.feed import Append
+from harmonia.lab.applications.routines import Execute
+from harmonia.lab.sim.applications import Runner
 from harmonia.lab.sim.system import System, base_cluster
 from harmonia.lab.sim.world import World
+
+NO_ANSWER = "no answer"
 
 
 class Scene:
@@ -47,6 +51,31 @@ class Scene:
         client.call(function, key, value)
         self.until(lambda: not client.busy)
         return requests.value(client.last) if isinstance(client.last, Reply) else client.last
+
+    def begin(self, wish, client=0):
+        """Return a list that will hold the answer."""
+        answers = []
+
+        def routine():
+            answers.append((yield Execute(wish.split()) if isinstance(wish, str) else wish))
+            return "answered"
+
+        Runner(self.system).start(self.system.clients[client], routine())
+        return answers
+
+    def do(self, wish):
+        answers = self.begin(wish)
+        assert self.world.run_until(lambda: not self.system.clients[0].busy, 10, step=0.001)
+        return answers[0] if answers else NO_ANSWER
+
+    def insist(self, wish):
+        answers = (self.do(wish) for _ in range(10))
+        return next(answer for answer in answers if answer != NO_ANSWER)
+
+    def play(self, routine, client=0):
+        """Take one of an application's routines to its end."""
+        Runner(self.system).start(node := self.system.clients[client], routine)
+        self.until(lambda: not node.busy)
 
     def split(self, *sides):
         """Replicas talk only to those on their own side. Any not named talk to nobody."""

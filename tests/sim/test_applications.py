@@ -5,9 +5,16 @@ from collections import Counter
 import pytest
 
 from harmonia.cluster import PROTOCOLS
+from harmonia.hosts.protocols.feed import Append
+from harmonia.hosts.replica.reads.guard import Guard
+from harmonia.lab.applications.bank import Bank
+from harmonia.lab.applications.counter import WatchedCounter
+from harmonia.lab.applications.lock import Lock
+from harmonia.lab.applications.routines import Anomaly
 from harmonia.lab.sim.run import simulate
 from tests.mutants import keyspace as mutants
 from tests.sim import breakages
+from tests.sim.scene import Scene
 
 pytestmark = pytest.mark.slow
 
@@ -49,9 +56,30 @@ def test_a_key_that_outlasts_its_deadline_is_caught(monkeypatch):
         assert first_finding("craq", [], "after its deadline")
 
 
-@pytest.mark.parametrize("finding", ["transfers show", "went back", "came back"])
-def test_stale_reads_are_caught(finding):
-    with pytest.MonkeyPatch.context() as patch:
-        breakages.a_deposed_replica_serves(patch)
-        caught = first_finding("chain", ["isolate_replica"], finding)
-    assert not simulate("chain", caught.seed, faults=["isolate_replica"], applications=True).problem
+def read_at_a_lagging_replica(make):
+    """One replica hears no more of the log, while the application goes on."""
+    scene = Scene("vr", mtu=1500)
+    application, rng = make(scene), scene.world.rng
+    scene.play(application.write(rng))
+    scene.run(0.03)
+    scene.deafen(scene.replicas[2], Append)
+    for _ in range(8):
+        scene.play(application.write(rng))
+        for _ in range(3):
+            scene.play(application.read(rng))
+
+
+@pytest.mark.parametrize(
+    ("make", "finding"),
+    [
+        (lambda scene: Bank(["transfers", "x", "y"]), "transfers show"),
+        (lambda scene: WatchedCounter("count"), "went back"),
+        (lambda scene: Lock("lock", lambda: scene.world.now, [0.05], scene.timing), "came back"),
+    ],
+)
+def test_stale_reads_are_caught(monkeypatch, make, finding):
+    read_at_a_lagging_replica(make)
+    breakages.no_guard_against_lag(monkeypatch)
+    monkeypatch.setattr(Guard, "has_applied", lambda guard, bound: True)
+    with pytest.raises(Anomaly, match=finding):
+        read_at_a_lagging_replica(make)

@@ -5,35 +5,13 @@ import pytest
 from harmonia.cluster import PROTOCOLS, QUORUM_PROTOCOLS
 from harmonia.hosts.keyspace.deadlines import SHIFT
 from harmonia.hosts.protocols.feed import Append
-from harmonia.lab.applications.routines import Execute, Transaction
-from harmonia.lab.sim.applications import Runner
+from harmonia.lab.applications.routines import Transaction
 from tests.sim.scene import Scene
 
-NO_ANSWER = "no answer"
 each_protocol = pytest.mark.parametrize("protocol", PROTOCOLS)
 
 
 class TimedScene(Scene):
-    def begin(self, wish, client=0):
-        """Return a list that will hold the answer."""
-        answers = []
-
-        def routine():
-            answers.append((yield Execute(wish.split()) if isinstance(wish, str) else wish))
-            return "answered"
-
-        Runner(self.system).start(self.system.clients[client], routine())
-        return answers
-
-    def do(self, wish):
-        answers = self.begin(wish)
-        assert self.world.run_until(lambda: not self.system.clients[0].busy, 10, step=0.001)
-        return answers[0] if answers else NO_ANSWER
-
-    def insist(self, wish):
-        answers = (self.do(wish) for _ in range(10))
-        return next(answer for answer in answers if answer != NO_ANSWER)
-
     def run_to(self, time):
         assert time > self.world.now
         self.run(time - self.world.now)
@@ -178,7 +156,7 @@ def test_a_replica_does_not_wait_for_ever_on_a_deadline_that_was_undone():
 
 
 def test_a_nopaxos_leader_does_not_leave_a_transaction_to_its_next_tick():
-    scene = TimedScene("nopaxos")
+    scene = TimedScene("nopaxos", mtu=1500)  # The key list must fit a datagram.
     scene.call("set", "b", "1")
     began = scene.world.now
     for count in range(1, 11):

@@ -30,6 +30,7 @@ def test_one_write_after_another_costs_each_follower_so_many_messages(protocol, 
     for _ in range(WRITES):
         scene.system.clients[0].call("set", "a", "1")
         assert scene.world.run_until(lambda: not scene.system.clients[0].busy, 1, step=0.002)
+    scene.run(0.002)  # The last acknowledgement may still be on its way.
     assert each <= heard.total() / (WRITES * FOLLOWERS) < each + 0.3, heard
 
 

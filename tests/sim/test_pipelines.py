@@ -1,4 +1,4 @@
-"""The simulator finds the harm when a pipeline loses its order, or runs twice."""
+"""The simulator finds the harm when a pipeline loses its order, runs twice, or hides a key."""
 
 import math
 
@@ -7,6 +7,7 @@ import pytest
 from harmonia.hosts.client import pipelines, steps
 from harmonia.hosts.client.calls import Calls, Reply
 from harmonia.lab.sim.run import simulate
+from harmonia.wire.key_list import pack_list
 
 pytestmark = pytest.mark.slow
 
@@ -46,10 +47,29 @@ def a_retried_batch_is_a_new_request(patch):
     patch.setattr(Calls, "_send", renumbering)
 
 
-def a_batch_of_many_keys_is_not_wide(patch):
-    request = pipelines._request
-    patch.setattr(pipelines, "_request", lambda sent: request(sent)._replace(form=0))
+def replicas_check_nothing(patch):
     patch.setattr("harmonia.hosts.replica.requests.parser.Parser.check", lambda *_: None)
+
+
+def a_batch_of_many_keys_is_not_wide(patch):
+    request = pipelines.Batcher._request
+    patch.setattr(
+        pipelines.Batcher, "_request", lambda *a: request(*a)._replace(form=0, listed=b"")
+    )
+    replicas_check_nothing(patch)
+
+
+def lists_omit_a_key(patch):
+    patch.setattr(steps, "pack_list", lambda ids: pack_list(sorted(ids)[1:]))
+
+
+def a_list_that_omits_a_key_is_believed(patch):
+    lists_omit_a_key(patch)
+    replicas_check_nothing(patch)
+
+
+def run(seed):
+    return simulate("vr", seed, faults=["weather"], pipelines=True)
 
 
 @pytest.mark.parametrize(
@@ -58,15 +78,19 @@ def a_batch_of_many_keys_is_not_wide(patch):
         (commands_go_out_side_by_side, "order: "),
         (a_retried_batch_is_a_new_request, "history: "),
         (a_batch_of_many_keys_is_not_wide, "history: "),
+        (a_list_that_omits_a_key_is_believed, "history: "),
     ],
 )
 def test_breaking_a_pipeline_is_caught(breakage, finding):
-    def run(seed):
-        return simulate("vr", seed, faults=["weather"], pipelines=True)
-
     with pytest.MonkeyPatch.context() as patch:
         breakage(patch)
         results = map(run, range(300))
         caught = next((r for r in results if (r.problem or "").startswith(finding)), None)
     assert caught is not None
     assert run(caught.seed).problem is None
+
+
+def test_a_list_that_omits_a_key_is_refused_and_its_commands_travel_alone(monkeypatch, caplog):
+    lists_omit_a_key(monkeypatch)
+    assert [run(seed).problem for seed in range(6)] == [None] * 6
+    assert "a key that is not in its key list" in caplog.text

@@ -8,6 +8,7 @@ import pytest
 from harmonia.cluster import PROTOCOLS
 from harmonia.lab.sim.run import _settles, simulate
 from harmonia.lab.sim.soak import cases, soak
+from harmonia.lab.sim.world import Moment
 from tests.conftest import harmonia
 from tests.sim.scene import Scene
 
@@ -15,15 +16,18 @@ pytestmark = pytest.mark.slow
 
 SEEDS = 60
 SHARED = {"snapshot installed", "entries fetched", "entries sent again", "bulk exchange"}
-SHARED |= {"batch of reads", "batch of writes"}
+SHARED |= {"listed read", "listed write", "read of every key", "write of every key"}
+SHARED |= {f"aimed at: {Moment.SYNC.value}"}
 HARMONIA = {"read: FAST", "read: DIRTY", "read: CLOSED", "laps", "served without a controller"}
 HARMONIA |= {"read: WAIT", "wide read", "wide write", "waiting read handed back: NO_LEASE"}
+HARMONIA |= {f"aimed at: {Moment.WAIT.value}", "listed read answered in parts"}
+AHEAD = HARMONIA | {f"aimed at: {m.value}" for m in (Moment.HOLD, Moment.AHEAD, Moment.WIDE)}
 RARE = {
-    "chain": HARMONIA | {"log reconciled", "late write refused", "fast read rejected: AHEAD"},
-    "pb": HARMONIA | {"log reconciled", "late write refused", "fast read rejected: AHEAD"},
+    "chain": AHEAD | {"log reconciled", "late write refused", "fast read rejected: AHEAD"},
+    "pb": AHEAD | {"log reconciled", "late write refused", "fast read rejected: AHEAD"},
     "craq": {"log reconciled", "version queried"},
     "vr": HARMONIA | {"view change", "recovery", "fast read rejected: BEHIND"},
-    "nopaxos": HARMONIA | {"recovery", "gap agreement", "sequencer change", "speculation undone"},
+    "nopaxos": AHEAD | {"recovery", "gap agreement", "sequencer change", "speculation undone"},
 }
 
 
@@ -50,6 +54,14 @@ def test_copies_are_compared_only_once_slow_stores_have_caught_up(protocol):
     assert not slow.store.data
     assert _settles(scene.system, 5)
     assert slow.store.data == {b"a": b"1"}
+
+
+@pytest.mark.parametrize("every_key", [False, True])
+def test_an_ambushs_write_takes_effect(every_key):
+    scene = Scene()
+    scene.system.clients[1].send_once(0, ("SET", "a", "1"), False, every_key)
+    scene.run(0.01)
+    assert scene.call("get", "a") == b"1"
 
 
 def test_a_seed_replays_exactly_in_another_process():
