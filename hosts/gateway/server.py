@@ -27,10 +27,10 @@ from harmonia.wire import Path
 
 MAX_CLIENTS: Final = 4096
 """Of one worker, as is `MAX_MEMORY`."""
-MAX_MEMORY: Final = 256 << 20
+MAX_MEMORY: Final = 1 << 30
 """In the buffers of all clients. Past it, those that hold the most are disconnected."""
 STALL_SECONDS: Final = 30.0
-"""A client whose commands wait for it to read, and that reads nothing, is disconnected."""
+"""A client whose commands wait for it to read, and that neither reads nor sends, is dropped."""
 HANDSHAKE_SECONDS: Final = 10.0
 _SWEEP_SECONDS: Final = 0.1
 _SPARE_FILES: Final = 128
@@ -143,7 +143,7 @@ class Gateway:
         self._numbers = itertools.count(1 + place.worker, place.workers)
         self._clients: set[ClientConnection] = set()
         self._stalls: dict[ClientConnection, tuple[int, float]] = {}
-        """How much each blocked client has left to read, and since when."""
+        """How much each blocked client has left to read and to run, and since when."""
         self._servers: list[asyncio.Server] = []
         self._version = metadata.version("harmonia-p4")
         self._started = time.monotonic()
@@ -196,13 +196,15 @@ class Gateway:
         now = time.monotonic()
         before, self._stalls = self._stalls, {}
         for client in [client for client in self._clients if client.blocked]:
-            unread, since = before.get(client, (0, now))
-            if unread != client.unread:
-                self._stalls[client] = (client.unread, now)
+            held, since = before.get(client, (0, now))
+            if held != client.memory:
+                self._stalls[client] = (client.memory, now)
             elif now - since < STALL_SECONDS:
-                self._stalls[client] = (unread, since)
+                self._stalls[client] = (held, since)
             else:
-                log.warning("dropping a client that leaves %d bytes of replies unread", unread)
+                log.warning(
+                    "dropping a client that leaves %d bytes of replies unread", client.unread
+                )
                 client.abort()
 
     def _describe(self) -> Sections:
