@@ -26,7 +26,7 @@ struct call {
     char key[KEY_SIZE], neighbour[KEY_SIZE];
     uint32_t key_number, object, number;
     int group, attempts, sent_to, ballots_used;
-    uint64_t since;
+    uint64_t since, time;  // The time is in milliseconds since 1970, and the same in each retry.
     nanos due;
     struct ballot ballots[BALLOTS];
 };
@@ -51,42 +51,33 @@ static struct batch *outboxes[MAX_SWITCHES];
 
 static void finish(struct call *call, bool correct);
 
-static char *put_pair(char *end, const char *key) {
-    end += sprintf(end, "$%d\r\n%.*s\r\n$%zu\r\n", KEY_SIZE, KEY_SIZE, key, value_size);
-    make_value(end, value_size, key);
-    return mempcpy(end + value_size, "\r\n", 2);
-}
-
-static char *put_set(char *end, const struct call *call) {
-    return put_pair(stpcpy(end, "*3\r\n$3\r\nSET\r\n"), call->key);
-}
-
 static char *put_big_endian(char *end, uint64_t number, int bytes) {
     number = htobe64(number);
     return mempcpy(end, (char *)&number + 8 - bytes, bytes);
 }
 
-static char *put_time(char *end) {
-    struct timespec wall;
-    clock_gettime(CLOCK_REALTIME, &wall);
-    return put_big_endian(end, wall.tv_sec * 1000LL + wall.tv_nsec / 1000000, 8);
+static char *put_word(char *end, const char *word, size_t size) {
+    return mempcpy(put_big_endian(end, 0xc400 | size, 2), word, size);
 }
 
-// As hosts/store/timed_set.py packs one.
-static char *put_timed_set(char *end, const struct call *call) {
-    end = put_big_endian(put_time(mempcpy(end, "\x01\xc1", 2)), lifetime * 1000ULL, 8);
-    end = mempcpy(put_big_endian(end, KEY_SIZE, 4), call->key, KEY_SIZE);
-    make_value(end, value_size, call->key);
+static char *put_pair(char *end, const char *key) {
+    end = put_big_endian(put_word(end, key, KEY_SIZE), 0xc50000 | value_size, 3);
+    make_value(end, value_size, key);
     return end + value_size;
 }
 
-// As hosts/store/context.py packs one: database 0, the time, seed 0, one command and no watches.
-static char *put_mset(char *end, const struct call *call) {
-    end = mempcpy(put_time(mempcpy(end, "\x01\x95\x00\xcf", 4)), "\x00\x91\xc5", 3);
-    char *after = put_pair(stpcpy(end + 2, "*5\r\n$4\r\nMSET\r\n"), call->key);
-    after = put_pair(after, call->neighbour);
-    put_big_endian(end, after - end - 2, 2);
-    return mempcpy(after, "\xc0", 1);
+// As hosts/store/request.py packs it, in MessagePack: the time, seed 0, one command, no pipelines.
+static char *put_write(char *end, const struct call *call) {
+    end = put_big_endian(mempcpy(end, "\x02\x94\xcf", 3), call->time, 8);
+    end = mempcpy(end, wide || lifetime ? "\x00\x91\x95" : "\x00\x91\x93", 3);
+    end = put_pair(wide ? put_word(end, "MSET", 4) : put_word(end, "SET", 3), call->key);
+    if (wide) {
+        end = put_pair(end, call->neighbour);
+    } else if (lifetime) {
+        char digits[16];
+        end = put_word(put_word(end, "EX", 2), digits, sprintf(digits, "%u", lifetime));
+    }
+    return mempcpy(end, "\x90", 1);
 }
 
 static size_t encode(const struct call *call, char *packet) {
@@ -103,7 +94,7 @@ static size_t encode(const struct call *call, char *packet) {
     };
     char *end = packet + sizeof(struct header);
     if (!call->write) return (char *)mempcpy(end, call->key, KEY_SIZE) - packet;
-    return (wide ? put_mset : lifetime ? put_timed_set : put_set)(end, call) - packet;
+    return put_write(end, call) - packet;
 }
 
 static nanos backoff(nanos first, int attempts, nanos longest) {
@@ -131,6 +122,11 @@ static void transmit(struct call *call, int target, nanos now) {
 static void send_request(struct call *call, uint64_t since, nanos now) {
     call->number++;
     call->since = since;
+    if (call->write && (wide || lifetime)) {
+        struct timespec wall;
+        clock_gettime(CLOCK_REALTIME, &wall);
+        call->time = wall.tv_sec * 1000LL + wall.tv_nsec / 1000000;
+    }
     call->attempts = call->ballots_used = 0;
     transmit(call, groups[call->group].active, now);
 }
