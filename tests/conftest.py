@@ -66,6 +66,8 @@ def require_testbed(engine="auto"):
     """Skip the test, with the reason, where no testbed can run on this engine."""
     from harmonia.topologies import engines, machine
 
+    if os.geteuid() != 0:
+        pytest.skip("needs root")
     if obstacle := machine.obstacle() or engines.obstacle(engine):
         pytest.skip(obstacle)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 
-from harmonia.hosts.store import context
+from harmonia.hosts.store.command import MAX_TIME
 
 
 class GroupClock:
@@ -27,7 +27,7 @@ class GroupClock:
     def read(self, voters: Collection[int], own: float, now: float) -> int:
         """Milliseconds since 1970, or 0 until a majority's clocks are known."""
         times = sorted(own if v == self._me else self._of(v, now) for v in voters) or [0]
-        return int(min(max(times[(len(times) - 1) // 2] * 1000, 0), context.MAX_TIME - 1))
+        return int(min(max(times[(len(times) - 1) // 2] * 1000, 0), MAX_TIME - 1))
 
     def _of(self, voter: int, now: float) -> float:
         _, wall, heard = self._heard.get(voter, ((), -math.inf, now))
