@@ -18,8 +18,8 @@ import operator
 import random
 import time
 from collections import Counter
-from collections.abc import Callable
-from typing import Final
+from collections.abc import Callable, Sequence
+from typing import Final, Protocol
 
 from harmonia.cluster import Cluster
 from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOutcome
@@ -71,6 +71,14 @@ class Pipeline:
         """What to expect of a reply that holds data, so that a request's replies fit a datagram."""
 
 
+class Observer(Protocol):
+    """Hears of the commands that each packet has answered, or that have failed."""
+
+    def now(self) -> float: ...
+
+    def on_request(self, steps: Sequence[Step], replies: Sequence[bytes], began: float) -> None: ...
+
+
 class _Lane:
     """The shared requests of one group that all write or all read, in one version of RESP."""
 
@@ -84,7 +92,18 @@ class _Lane:
 
 
 class _Batch:
-    __slots__ = ("due", "expected", "ids", "lane", "members", "resp3", "size", "steps", "writes")
+    __slots__ = (
+        "began",
+        "due",
+        "expected",
+        "ids",
+        "lane",
+        "members",
+        "resp3",
+        "size",
+        "steps",
+        "writes",
+    )
 
     def __init__(self, lane: _Lane, writes: bool, resp3: bool) -> None:
         self.lane, self.writes, self.resp3 = lane, writes, resp3
@@ -94,6 +113,7 @@ class _Batch:
         """Those not yet answered, each with its part of `steps` and whether it gets data."""
         self.size = self.expected = 0
         self.due = math.inf
+        self.began = 0.0
 
     @property
     def may_wait(self) -> bool:
@@ -111,7 +131,9 @@ class Batcher:
         cluster: Cluster,
         submit: Callable[[Request, Done], None],
         packer: Packer | None = None,
+        observer: Observer | None = None,
     ) -> None:
+        self._observer = observer
         self._submit = submit
         self._packer = packer or Packer(time.time, random.Random())
         self._room = cluster.datagram - HEADER_SIZE - LIST_SIZE - request.FRAMING - MAX_COMMANDS
@@ -153,6 +175,8 @@ class Batcher:
         ):
             lane.open = into = _Batch(lane, writes, pipeline.resp3)
             self._ready.append(into)
+            if self._observer:
+                into.began = self._observer.now()
             start = 0
         into.members.append((pipeline, start, start + count, data))
         into.steps += run if len(run) == count else run[:count]
@@ -229,6 +253,8 @@ class Batcher:
         else:
             sent.lane.out -= len(sent.members)
             for pipeline, start, end, _ in sent.members:
+                if self._observer:
+                    self._observer.on_request(sent.steps[start:end], (), sent.began)
                 del pipeline.steps[: end - start]
                 pipeline.on_errors([_error_for(step, outcome) for step in sent.steps[start:end]])
 
@@ -236,12 +262,15 @@ class Batcher:
         """A pipeline takes its replies from one packet, up to the first that is missing there."""
         members, sent.members, answered = sent.members, [], 0
         gaps = len(replies) < len(sent.steps) or not all(replies)
+        seen: list[int] = []
+        """The places of the replies that were taken, if there are gaps."""
         for pipeline, start, end, data in members:
             own, learns = replies[start:end], data
             if gaps:
                 if last and len(own) < end - start:  # Next it goes alone, with no more than fitted.
                     pipeline.reply_size, learns = self._room // (len(own) or 1), False
                 own = list(itertools.takewhile(bool, own))
+                seen += range(start, start + len(own))
                 if not (own or last):
                     sent.members.append((pipeline, start, end, data))
                     continue
@@ -255,6 +284,12 @@ class Batcher:
             del pipeline.steps[:count]
             pipeline.on_replies(own)
         sent.lane.out -= len(members) - len(sent.members)
+        if self._observer and answered == len(sent.steps):
+            self._observer.on_request(sent.steps, replies, sent.began)
+        elif self._observer and answered:
+            seen = seen or [at for _, start, end, _ in members for at in range(start, end)]
+            steps = [sent.steps[at] for at in seen]
+            self._observer.on_request(steps, [replies[at] for at in seen], sent.began)
         return answered
 
 
