@@ -194,7 +194,7 @@ def up(
     folder = RunDir(Path(wanted.run_dir))
     with folder.log("supervisor").open("ab") as log:
         supervisor = subprocess.Popen(
-            [sys.executable, "-P", "-m", "harmonia.topologies.supervisor"],
+            machine.empowered(sys.executable, "-P", "-m", "harmonia.topologies.supervisor"),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
@@ -243,14 +243,15 @@ def runs(cluster: Cluster) -> bool:
 
 def attach(run_dir: str | Path | None = None) -> Testbed:
     """The testbed that is already up."""
-    machine.require_root()
-    return Testbed(run_dir or cluster_file.default_run_dir())
+    folder = RunDir(run_dir or cluster_file.default_run_dir())
+    folder.check_ours()
+    return Testbed(folder.path)
 
 
 def down(run_dir: str | Path | None = None) -> bool:
     """Stop the testbed, or clean up after one that was killed. Return whether there was one."""
-    machine.require_root()
     folder = RunDir(run_dir or cluster_file.default_run_dir())
+    folder.check_ours()
     supervisors = folder.processes("supervisor")
     for supervisor in supervisors:
         supervisor.signal(signal.SIGTERM)

@@ -41,6 +41,7 @@ MIN_MEMORY: Final = 4 << 20
 MAX_MEMORY: Final = 1 << 50
 MAX_APPLICATIONS: Final = 8
 IO_MODES: Final = ("codec", "scapy")
+ROOTS_RUN_DIR: Final = Path("/run/harmonia")
 TESTBED_FILE: Final = "testbed.toml"
 """In the run directory of a testbed that is up: its cluster file, with nothing left out."""
 
@@ -69,8 +70,9 @@ class ClusterFile:
 
 
 def default_run_dir() -> Path:
-    """Where a testbed keeps its files."""
-    return Path(os.environ.get("HARMONIA_RUN_DIR") or "/run/harmonia").absolute()
+    """Where a testbed keeps its files. An ordinary user has a folder of their own."""
+    usual = f"/tmp/harmonia-{os.geteuid()}" if os.geteuid() else ROOTS_RUN_DIR
+    return Path(os.environ.get("HARMONIA_RUN_DIR") or usual).absolute()
 
 
 def load(path: Path | None) -> Cluster:
