@@ -23,13 +23,19 @@ _compiled: Final = compiler.Cache()
 
 
 class _Thread(threading.Thread):
-    """Puts what its work returns or raises in `events`. The work may put more there before."""
+    """Puts what its work returns or raises in `events`. The work may put more there before.
+
+    Its caller holds `baton`, except while it waits for an event. So work that takes the baton can
+    act in the caller's place.
+    """
 
     def __init__(self, work: Callable[[], object]) -> None:
         super().__init__(name="lua", daemon=True)
         self.events: SimpleQueue[object] = SimpleQueue()
+        self.baton = threading.Lock()
+        self.baton.acquire()
+        self.pause_at = time.monotonic() + _SLICE
         self._work = work
-        self._pause_at = time.monotonic() + _SLICE
 
     def run(self) -> None:
         try:
@@ -41,14 +47,17 @@ class _Thread(threading.Thread):
 
     def next_event(self) -> Job[Any]:
         while True:
-            if (left := self._pause_at - time.monotonic()) <= 0:
+            if (left := self.pause_at - time.monotonic()) <= 0:
                 yield _PAUSE
-                self._pause_at = time.monotonic() + _SLICE
+                self.pause_at = time.monotonic() + _SLICE
                 continue
+            self.baton.release()
             try:
                 event = self.events.get(timeout=left)
             except Empty:
                 continue
+            finally:
+                self.baton.acquire()
             if isinstance(event, Exception):
                 raise event
             return event
@@ -80,7 +89,22 @@ def run(
     replies: SimpleQueue[bytes | None] = SimpleQueue()
 
     def ask(command: list[bytes], in_resp3: bool) -> bytes:
-        thread.events.put((command, in_resp3))
+        """On Lua's thread. To wake the caller's costs more than a command, so that one gets only
+        those that have to wait, or that come when a pause is due."""
+        job = call(command, in_resp3)
+        if time.monotonic() < thread.pause_at:
+            with thread.baton:
+                if machine.stopped:
+                    raise Stopped
+                try:
+                    job = _resumed(next(job), job)
+                except StopIteration as end:
+                    result: bytes = end.value
+                    return result
+                except Exception:
+                    machine.stopped = True
+                    raise
+        thread.events.put(job)
         if (reply := replies.get()) is None:
             raise Stopped
         return reply
@@ -90,10 +114,16 @@ def run(
     thread.start()
     try:
         while not isinstance(event := (yield from thread.next_event()), bytes):
-            replies.put((yield from call(*event)))
+            replies.put((yield from event))
         return event
     except BaseException:
         machine.stopped = True
         replies.put(None)
+        thread.baton.release()
         thread.join(_STOP_WAIT)
         raise
+
+
+def _resumed(wait: float, job: Job[bytes]) -> Job[bytes]:
+    yield wait
+    return (yield from job)

@@ -4,6 +4,7 @@ import math
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
 
@@ -26,12 +27,30 @@ def test_a_long_script_pauses_and_closing_ends_it(monkeypatch, body):
     wait_until(lua_has_ended)
 
 
-def test_commands_run_on_the_callers_thread_and_may_wait():
+def test_no_command_runs_while_the_job_is_paused():
+    calls = []
+
+    def call(arguments, resp3):
+        calls.append(arguments)
+        return b":1\r\n"
+        yield
+
+    job = lua.run(compiled("while true do redis.call('a') end"), [], [], call, 1, False)
+    while len(calls) < 100:
+        next(job)
+    before = len(calls)
+    time.sleep(0.02)
+    job.close()
+    wait_until(lua_has_ended)
+    assert len(calls) == before
+
+
+def test_a_command_that_waits_goes_on_in_the_callers_thread():
     seen = []
 
     def call(arguments, resp3):
-        seen.append((arguments, resp3, threading.current_thread()))
         yield 0.25
+        seen.append((arguments, resp3, threading.current_thread()))
         return b":1\r\n"
 
     source = compiled("redis.call('a', 1) redis.setresp(3) redis.call('b')")
@@ -50,7 +69,8 @@ def test_a_script_cannot_catch_a_failure_of_the_store():
         yield
 
     with pytest.raises(StoreFailed):
-        evaluate("pcall(redis.pcall, 'a') redis.call('b')", call=call)
+        source = "xpcall(function() redis.pcall('a') end, function() redis.call('c') end)"
+        evaluate(source + " redis.call('b')", call=call)
     wait_until(lua_has_ended)
     assert seen == [[b"a"]]
 
