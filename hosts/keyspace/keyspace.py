@@ -190,6 +190,14 @@ class Keyspace:
             return resp.error(error)
         return (yield from self._run(execution, command))
 
+    def announce(self, database: int, writes: Sequence[Command]) -> Job[None]:
+        self.events.note(writes)
+        self._growth += sum(MODEST + _EXPANSION * sum(map(len, each.arguments)) for each in writes)
+        for command in writes if self._wary else ():
+            self.indexes.note(database, command.arguments, command.keys)
+            if self._observer is not None:
+                yield from self._observer.before(database, command)
+
     def _execution(self, command: Command, resp3: bool, logged: bool) -> Execution:
         now, version = max(command.time, self.deadlines.time), command.version
         return Execution(self, command.database, now, command.seed, resp3, False, version, logged)
