@@ -3,32 +3,31 @@
 import contextlib
 import itertools
 import os
+import secrets
 import shutil
 import tempfile
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, Final
+from typing import BinaryIO, Final
 
 from tqdm import tqdm
 
 from harmonia.cluster import Cluster
 from harmonia.errors import HarmoniaError, InputError, Unavailable, UnknownOutcome
 from harmonia.files import replacing
-from harmonia.hosts.backup.scratch import each_key, pages, scratch_redis, sizes
+from harmonia.hosts.backup import streams
+from harmonia.hosts.backup.scratch import PAGE, Server, scratch_redis
 from harmonia.hosts.client import requests
 from harmonia.hosts.client.blocking import Client
 from harmonia.hosts.client.calls import BULK_WAIT, Bulk
 from harmonia.hosts.keyspace.deadlines import SHIFT
 from harmonia.hosts.replica.apply.snapshot import NO_SNAPSHOT
 from harmonia.hosts.replica.peers.transfer import BACKUP, Chunk
-from harmonia.hosts.store.command import DATABASES
+from harmonia.hosts.store.interface import BOOKKEEPING
 from harmonia.hosts.store.server import temporary_disk
 from harmonia.messages import unpack
 from harmonia.wire import Op, group_of, object_id
 from harmonia.wire.codec import HEADER_SIZE, encode, reader
-
-if TYPE_CHECKING:
-    import redis
 
 ATTEMPTS: Final = 5
 PATIENCE: Final = 300.0
@@ -51,31 +50,43 @@ def backup(cluster: Cluster, path: Path) -> int:
         with _Downloader(cluster) as downloader:
             for group, part in enumerate(parts):
                 downloader.download(group, part)
-        target = stack.enter_context(scratch_redis(folder / "all"))
-        for group, part in enumerate(parts):
-            name = Path(f"/proc/{os.getpid()}/fd/{part.fileno()}")
-            with part, scratch_redis(folder / "one", name) as source:
-                _merge(source, target, group)
-        target.save()
-        with (folder / "all" / "dump.rdb").open("rb") as saved:
+        server = stack.enter_context(scratch_redis(folder / "redis"))
+        dump = folder / "redis" / "dump.rdb"
+        for part in parts:
+            with part:
+                dump.symlink_to(f"/proc/{os.getpid()}/fd/{part.fileno()}")
+                server.call(b"DEBUG", b"RELOAD", b"NOSAVE", b"NOFLUSH", b"MERGE")
+                dump.unlink()
+        _convert(server)
+        server.save()
+        with dump.open("rb") as saved:
             shutil.copyfileobj(saved, file)
-        return sum(sizes(target).values())
+        return sum(count.keys for count in server.counts().values())
 
 
-def _merge(source: "redis.Redis", target: "redis.Redis", group: int) -> None:
-    counts = {number: count for number, count in sizes(source).items() if number < DATABASES}
-    total = sum(counts.values())
-    with tqdm(desc=f"converting group {group}", total=total, unit="key", disable=None) as progress:
-        for database in counts:
-            target.select(database)
-            for keys in pages(source, database):
-                pipeline = target.pipeline(transaction=False)
-                dumps, times = (each_key(source, name, keys) for name in ("DUMP", "PEXPIRETIME"))
-                for key, dump, shifted in zip(keys, dumps, times, strict=True):
-                    deadline = max(shifted - SHIFT, 1) if shifted >= 0 else 0
-                    pipeline.restore(key, deadline, dump, replace=True, absttl=True)
-                pipeline.execute()
-                progress.update(len(keys))
+def _convert(server: Server) -> None:
+    """From the form in which replicas hold the data to that of any Redis."""
+    server.select(BOOKKEEPING)
+    server.flushdb()
+    for database, count in tqdm(server.counts().items(), "converting", unit="db", disable=None):
+        server.select(database)
+        for key in set(server.scan_iter(count=10 * PAGE, _type="stream")):
+            if server.call(b"XINFO", b"GROUPS", key):
+                _convert_stream(server, key)
+        if count.deadlines:
+            pages = server.scan_with("unshift.lua", SHIFT)
+            for key in {key for (distant,) in pages for key in distant}:
+                server.call(b"PEXPIREAT", key, server.call(b"PEXPIRETIME", key) - SHIFT)
+
+
+def _convert_stream(server: Server, key: bytes) -> None:
+    deadline, name = server.call(b"PEXPIRETIME", key), secrets.token_bytes(16)
+    commands = streams.rebuild(server, key, name, of_replica=True)
+    while some := list(itertools.islice(commands, PAGE)):
+        server.call_all(some)
+    server.call(b"RENAME", name, key)
+    if deadline >= 0:
+        server.call(b"PEXPIREAT", key, deadline)
 
 
 class _Downloader(Client):

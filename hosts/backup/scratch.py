@@ -1,13 +1,15 @@
 """A Redis of this process's own, which reads and writes RDB files so that we need not."""
 
 import contextlib
+import functools
 import re
 import shutil
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from importlib import resources
 from pathlib import Path
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 import redis
 from redis.backoff import NoBackoff
@@ -22,12 +24,55 @@ _OPTIONS: Final = {
     "port": "0",
     "save": "",
     "databases": str(BOOKKEEPING + 1),
+    "enable-debug-command": "local",  # For DEBUG RELOAD.
     "loglevel": "warning",
     "sanitize-dump-payload": "yes",
     "proto-max-bulk-len": "1024gb",
     "client-query-buffer-limit": "1024gb",
 }
 _CAUSE: Final = re.compile(r"# (.*(?:RDB|Can't|FATAL|Short read|signature|EOF).*)")
+
+Command = list[bytes]
+
+
+class Count(NamedTuple):
+    keys: int
+    deadlines: int
+
+
+class Server(redis.Redis):
+    """With one connection, so that SELECT holds for all that follows."""
+
+    def call(self, name: bytes, *arguments: bytes | int) -> Any:
+        """The reply as Redis gave it. redis-py converts only those to names that are text."""
+        return self.execute_command(name, *arguments)  # type: ignore[no-untyped-call]
+
+    def call_all(self, commands: Iterable[Sequence[bytes]]) -> list[Any]:
+        pipeline = self.pipeline(transaction=False)
+        for command in commands:
+            pipeline.execute_command(*command)  # type: ignore[no-untyped-call]
+        return pipeline.execute()
+
+    def run(self, script: str, keys: Sequence[bytes], *arguments: bytes | int) -> Any:
+        """A script of this package. There a key costs a tenth of what it would in Python."""
+        return self.call(b"EVAL", _source(script), len(keys), *keys, *arguments)
+
+    def scan_with(self, script: str, *arguments: int) -> Iterator[list[Any]]:
+        """It takes a cursor and a page's size first, and returns the next cursor first."""
+        cursor = None
+        while cursor != b"0":
+            cursor, *results = self.run(script, (), cursor or 0, PAGE, *arguments)
+            yield results
+
+    def counts(self) -> dict[int, Count]:
+        """For each database that has keys."""
+        found: Any = self.info("keyspace")
+        return {int(name[2:]): Count(each["keys"], each["expires"]) for name, each in found.items()}
+
+
+@functools.cache
+def _source(script: str) -> bytes:
+    return resources.files(__package__).joinpath(script).read_bytes()
 
 
 def redis_server() -> str:
@@ -37,7 +82,7 @@ def redis_server() -> str:
 
 
 @contextlib.contextmanager
-def scratch_redis(folder: Path, file: Path | None = None) -> Iterator["redis.Redis"]:
+def scratch_redis(folder: Path, file: Path | None = None) -> Iterator[Server]:
     """It loads the file first, and InputError says why it would not. SAVE writes `dump.rdb`."""
     program = redis_server()
     folder.mkdir()
@@ -51,7 +96,6 @@ def scratch_redis(folder: Path, file: Path | None = None) -> Iterator["redis.Red
             [program, *words], cwd=folder, stdout=output, stderr=output, preexec_fn=die_with_parent
         )
     try:
-        # With one connection, SELECT holds for all that follows.
         pool = redis.ConnectionPool(
             connection_class=redis.UnixDomainSocketConnection,
             max_connections=1,
@@ -60,7 +104,7 @@ def scratch_redis(folder: Path, file: Path | None = None) -> Iterator["redis.Red
             socket_timeout=None,
             retry=Retry(NoBackoff(), 0),
         )
-        with redis.Redis.from_pool(pool) as server:
+        with contextlib.closing(pool), Server(connection_pool=pool) as server:
             while not _answers(server):
                 if process.poll() is not None:
                     text = log.read_text(errors="replace")
@@ -78,32 +122,9 @@ def scratch_redis(folder: Path, file: Path | None = None) -> Iterator["redis.Red
         shutil.rmtree(folder)
 
 
-def _answers(server: "redis.Redis") -> bool:
+def _answers(server: Server) -> bool:
     try:
         server.dbsize()
     except redis.ConnectionError:  # Also while it loads.
         return False
     return True
-
-
-def sizes(server: "redis.Redis") -> dict[int, int]:
-    """The number of keys in each database that has any."""
-    found: Any = server.info("keyspace")
-    return {int(name[2:]): each["keys"] for name, each in found.items()}
-
-
-def pages(server: "redis.Redis", database: int) -> Iterator[list[bytes]]:
-    """Its keys, of which one may come twice. The database stays selected."""
-    server.select(database)
-    page: Any = server.scan(0, count=PAGE)
-    yield page[1]
-    while page[0]:
-        page = server.scan(page[0], count=PAGE)
-        yield page[1]
-
-
-def each_key(server: Any, command: str, keys: list[bytes]) -> list[Any]:
-    pipeline = server.pipeline(transaction=False)
-    for key in keys:
-        pipeline.execute_command(command, key)
-    return list(pipeline.execute(raise_on_error=True))

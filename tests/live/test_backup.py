@@ -16,6 +16,8 @@ from harmonia.hosts import Client
 from harmonia.hosts.backup.export import backup
 from harmonia.hosts.backup.restore import restore
 from harmonia.hosts.backup.scratch import scratch_redis
+from harmonia.hosts.keyspace.streams.consumers import HIDDEN
+from harmonia.hosts.store.key_specs import pairs
 from harmonia.lab.bench.harness import stock
 from harmonia.lab.recorder import Recorder
 from tests.conftest import HARMONIA, harmonia, wait_until
@@ -28,7 +30,7 @@ AWKWARD = [
     ["SET", b"\0\r\n\xff{", bytes(range(256)) * 9000, "PXAT", LATER],
     ["SET", "number", -(2**63)],
     ["MSET", *range(5000)],
-    ["RPUSH", "list", b"", bytes(MIB), *range(3000), b""],
+    ["RPUSH", "list", b"", bytes(5 * MIB), *range(3000), b""],
     ["PEXPIREAT", "list", LATER + 1],
     ["SADD", "integers", *range(100)],
     ["SADD", "{a}set", b"", *(b"m%d" % n for n in range(3000))],
@@ -36,6 +38,10 @@ AWKWARD = [
     ["ZADD", "scores", "-inf", "a", "inf", "b", 0.1, "c", 1e-310, "d", *range(4000)],
     ["PFADD", "sketch", *range(5000)],
     ["GEOADD", "places", 13.361389, 38.115556, "Palermo"],
+    ["RPUSH", "few", 1, b"", 1],
+    ["ZADD", "few scores", "-inf", "a", 0.1, "c", 1e-310, "d"],
+    ["HSET", "few fields", "a", b"\0"],
+    ["PEXPIREAT", "few fields", 2**62 + 1],
     ["SELECT", 15],
     ["SET", "number", "elsewhere", "PXAT", LATER + 2],
 ]
@@ -67,7 +73,7 @@ def written(file, commands):
 def contents(file):
     with stock_redis(file) as server:
         wait_until(lambda: not server.info()["loading"])
-        deadlines = [server.pexpiretime(key) for key in ("list", b"\0\r\n\xff{", "hash")]
+        deadlines = [server.pexpiretime(key) for key in ("list", b"\0\r\n\xff{", "few fields")]
         return server.execute_command("DEBUG", "DIGEST"), server.info("keyspace").keys(), deadlines
 
 
@@ -89,14 +95,64 @@ def test_a_file_of_redis_comes_back_the_same_through_five_groups_and_one(
 ):
     original = written(tmp_path / "original.rdb", AWKWARD)
     result = harmonia("restore", original, "--json", bed=bed)
-    assert json.loads(result.stdout) == {"keys": 2511}, result.stderr
+    assert json.loads(result.stdout) == {"keys": 2514}, result.stderr
     assert client.read("PEXPIRETIME", "list") == LATER + 1
     assert admin.verify(bed.cluster)["agree"]
-    assert "2,511 keys" in harmonia("backup", tmp_path / "five.rdb", bed=bed).stdout
+    assert "2,514 keys" in harmonia("backup", tmp_path / "five.rdb", bed=bed).stdout
     with start_testbed({"spares": 0}) as other:
         restore(other.cluster, tmp_path / "five.rdb")
         backup(other.cluster, tmp_path / "one.rdb")
     assert contents(tmp_path / "one.rdb") == contents(tmp_path / "five.rdb") == contents(original)
+
+
+STREAMS = [
+    *(["XADD", "jobs", f"{n}-1", "n", n, b"", b"\xff"] for n in range(1, 251)),
+    *(["XGROUP", "CREATE", "jobs", name, 0] for name in ("workers", "")),
+    ["XGROUP", "CREATECONSUMER", "jobs", "workers", "idle"],
+    ["XREADGROUP", "GROUP", "workers", "ann", "COUNT", 120, "STREAMS", "jobs", ">"],
+    ["XACK", "jobs", "workers", "7-1"],
+    ["XCLAIM", "jobs", "workers", "bob", 0, "2-1", "9-1", "TIME", 12345, "RETRYCOUNT", 7],
+    ["XDEL", "jobs", "9-1", "250-1"],
+    ["XTRIM", "jobs", "MINID", 4],
+    ["PEXPIREAT", "jobs", LATER],
+    ["XADD", "trimmed", "5-5", "a", 1],
+    ["XGROUP", "CREATE", "trimmed", "g", 0],
+    ["XREADGROUP", "GROUP", "g", "c", "STREAMS", "trimmed", ">"],
+    ["XTRIM", "trimmed", "MAXLEN", 0],
+    ["XGROUP", "CREATE", "empty", "g", "$", "MKSTREAM"],
+    ["XADD", "plain", f"{2**64 - 1}-{2**64 - 1}", "a", 1],
+]
+
+
+def streams_in(ask):
+    """All but when each consumer was last seen, and the layout."""
+
+    def lasting(item):
+        if not isinstance(item, list):
+            return item
+        if item[:1] not in ([b"length"], [b"name"]):
+            return list(map(lasting, item))
+        passing = (b"radix-", b"seen-time", b"active-time")
+        return {k: lasting(v) for k, v in pairs(item).items() if not k.startswith(passing)}
+
+    return [
+        (lasting(ask(b"XINFO", "STREAM", key, "FULL", "COUNT", 0)), ask(b"PEXPIRETIME", key))
+        for key in ("jobs", "trimmed", "empty", "plain")
+    ]
+
+
+def test_streams_keep_their_groups_and_pending_entries(bed, client, tmp_path):
+    for command in STREAMS:
+        client.execute(*command)
+    before = streams_in(client.execute)
+    assert before[0][0][b"groups"][1][b"pel-count"] == 119
+    backup(bed.cluster, tmp_path / "streams.rdb")
+    with scratch_redis(tmp_path / "check", tmp_path / "streams.rdb") as server:
+        assert streams_in(server.call) == before
+    client.execute("FLUSHALL")
+    assert restore(bed.cluster, tmp_path / "streams.rdb") == 4
+    assert streams_in(client.execute) == before
+    assert admin.verify(bed.cluster)["agree"]
 
 
 def test_a_backup_under_load_has_every_write_that_came_before_it(bed, client, tmp_path):
@@ -164,8 +220,10 @@ BAD = {
     "not an RDB file": lambda file: file.write_text("*1\r\n$4\r\nPING\r\n"),
     "cannot be read": lambda file: None,
     "37 bytes after its RDB part": lambda file: spoiled(file, lambda data: data + APPENDED),
-    "is a stream": lambda file: written(file, [["MSET", *range(9000)], ["XADD", "s", "*", 1, 2]]),
-    "an element of over": lambda file: written(file, [["SET", 1, 1], ["SADD", 2, bytes(MIB + 1)]]),
+    "name Harmonia reserves": lambda file: written(
+        file, [["MSET", *range(9000)], ["XGROUP", "CREATE", "s", HIDDEN, 0, "MKSTREAM"]]
+    ),
+    "an element of over": lambda f: written(f, [["SET", 1, 1], ["SADD", 2, bytes(16 * MIB + 1)]]),
 }
 
 
