@@ -185,6 +185,10 @@ class Calls:
         self._prepare(call, index if request.write and now - learned < INDEX_LIFE else 0)
         self._send(call, self._active[group], now)
 
+    def learn_index(self, group: int, index: int, now: float) -> None:
+        """This log index has just committed, so the next write need not ask for one."""
+        self._indices[group] = (index, now)
+
     def abandon(self) -> None:
         """End every call with the error that its timeout would bring."""
         for call in list(self._calls.values()):
