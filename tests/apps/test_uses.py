@@ -1,7 +1,6 @@
 """Small uses of real libraries. Each takes a port, and exits with 0 if its library worked."""
 
-import hashlib
-import os
+import json
 import shutil
 import subprocess
 import sys
@@ -10,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from harmonia.controlplane import admin
+from harmonia.lab.bench.harness import node
 from tests.hosts.gateway.talk import OK, Line
 
 HERE = Path(__file__).parent
@@ -27,16 +27,7 @@ def bed(start_testbed, protocol):
 @pytest.fixture(scope="session")
 def node_folder():
     """Node looks for packages beside a module, so the modules run from here."""
-    manifest = (HERE / "package.json").read_bytes()
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = cache / "harmonia" / f"node-{hashlib.sha256(manifest).hexdigest()[:12]}"
-    if not (folder / "installed").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "package.json").write_bytes(manifest)
-        flags = ["--no-package-lock", "--no-audit", "--no-fund", "--ignore-scripts"]
-        subprocess.run(["npm", "install", *flags], cwd=folder, check=True)
-        (folder / "installed").touch()
-    return folder
+    return node.folder_with(json.loads((HERE / "package.json").read_bytes())["dependencies"])
 
 
 @pytest.mark.in_turn
