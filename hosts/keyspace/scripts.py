@@ -7,15 +7,18 @@ from harmonia.errors import InputError
 from harmonia.hosts import lua
 from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY, Execution, Rule, integer
 from harmonia.hosts.keyspace.script_cache import EVALUATED, LOADED, ScriptCache
+from harmonia.hosts.keyspace.script_guesses import Guesser
 from harmonia.hosts.keyspace.script_undo import Undo
 from harmonia.hosts.store import policy, resp
 from harmonia.hosts.store.arguments import option, quote, refusal
 from harmonia.hosts.store.command import Command, Kind, Scope
 from harmonia.hosts.store.commands import MAX_SWELLING
-from harmonia.hosts.store.interface import Job
+from harmonia.hosts.store.interface import Job, StoreFailed
 
 MAX_WRITTEN: Final = 64 << 20
 """Bytes of the writes of one script."""
+_SIMPLE_WORDS: Final = 16
+_SIMPLE_BYTES: Final = 2048
 _NO_SCRIPT: Final = b"-NOSCRIPT No matching script. Please use EVAL.\r\n"
 _READ_ONLY: Final = b"-ERR Write commands are not allowed from read-only scripts.\r\n"
 
@@ -50,18 +53,44 @@ class _Calls:
         else:
             reply = yield from self.undo.write(execution, arguments, command.keys)
         # As in Redis, full memory never stops a script that has begun to write.
-        if execution.version > 1 and reply != OUT_OF_MEMORY and arguments[0].lower() != b"pfcount":
-            execution.may_grow = True
+        if not execution.may_grow and execution.version > 1:
+            execution.may_grow = reply != OUT_OF_MEMORY and arguments[0].lower() != b"pfcount"
         return reply
+
+    def simple(self, arguments: list[bytes]) -> Command | None:
+        shared = self._execution.shared
+        command = shared.table.usual(arguments)
+        if command is None or self._owns is not None or self._execution.version == 1:
+            return None
+        if len(arguments) > _SIMPLE_WORDS or sum(map(len, arguments)) > _SIMPLE_BYTES:
+            return None
+        if command.kind is Kind.LOOKUP:
+            return command
+        allowed = not (self._read_only or shared.full) and self._written < MAX_WRITTEN // 2
+        unwatched = command.keys[0] not in shared.watches.versions
+        return command if command.kind is Kind.WRITE and allowed and unwatched else None
+
+    def run_simple(self, commands: list[Command], program: list[bytes]) -> Job[list[bytes]]:
+        execution = self._execution
+        execution.resp3 = False
+        if writes := [each for each in commands if each.kind is Kind.WRITE]:
+            yield from execution.shared.announce(execution.database, writes)
+        reply = yield from (execution.write if writes else execution.read)(*program)
+        if not isinstance(replies := resp.parse_reply(reply), list):
+            raise StoreFailed(f"Redis would not run a script's commands: {replies}")
+        for each in commands[: len(replies)]:
+            self._written += sum(map(len, each.arguments)) if each.kind is Kind.WRITE else 0
+        return replies
 
     def _judge(self, arguments: list[bytes]) -> Command:
         table = self._execution.shared.table
-        if (misuse := table.misuse_in_script(arguments)) is not None:
+        command = table.usual(arguments)
+        if command is None and (misuse := table.misuse_in_script(arguments)) is not None:
             raise InputError(misuse)
-        resp.check_size(arguments, resp.command(*arguments))
+        resp.check_size(arguments, resp.pack(tuple(arguments)))
         if self._execution.version == 1:
             _check_former_limits(arguments)
-        command = table.judge(arguments)
+        command = command or table.judge(arguments)
         if self._owns is not None:
             if command.scope is Scope.ALL:
                 raise _Strayed(f"the script's '{quote(arguments[0])}' needs the keys of all groups")
@@ -85,7 +114,9 @@ class _Calls:
 
 def _check_former_limits(arguments: list[bytes]) -> None:
     """What a script of version 1 could not do must fail again when its entry is replayed."""
-    extent = policy.EXTENTS.get(arguments[0].lower(), lambda _: 0)(arguments)
+    if (name := arguments[0].lower()) in policy.STREAMS:
+        raise refusal(name, "streams are not replicated")
+    extent = policy.EXTENTS.get(name, lambda _: 0)(arguments)
     if max(extent, *map(len, arguments)) > 1 << 20 or len(resp.command(*arguments)) > 4 << 20:
         raise InputError("a value is over the limit of 1 MiB, or the command over that of 4 MiB")
 
@@ -142,8 +173,11 @@ def _run(
     may_grow = version > 1 and b"allow-oom" in flags
     calls = _Calls(execution, read_only or b"no-writes" in flags, may_grow)
     seed, published = execution.draw(), execution.shared.events.published
+    guesser = Guesser(calls)
     try:
-        reply = yield from lua.run(script, keys, values, calls, seed, execution.resp3, version)
+        reply = yield from guesser.run(
+            lambda: lua.run(script, keys, values, guesser.call, seed, execution.resp3, version)
+        )
     except _Strayed as cause:
         if calls.undo is not None:
             execution.shared.events.retract(published)

@@ -92,19 +92,19 @@ def run(
         """On Lua's thread. To wake the caller's costs more than a command, so that one gets only
         those that have to wait, or that come when a pause is due."""
         job = call(command, in_resp3)
+        event: object = job
         if time.monotonic() < thread.pause_at:
             with thread.baton:
                 if machine.stopped:
                     raise Stopped
                 try:
-                    job = _resumed(next(job), job)
+                    event = _resumed(next(job), job)
                 except StopIteration as end:
                     result: bytes = end.value
                     return result
-                except Exception:
-                    machine.stopped = True
-                    raise
-        thread.events.put(job)
+                except Exception as failure:
+                    event = failure
+        thread.events.put(event)
         if (reply := replies.get()) is None:
             raise Stopped
         return reply

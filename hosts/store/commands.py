@@ -108,6 +108,12 @@ class CommandTable:
             return TimedSet(arguments, (key,), _WRITE, value=value, lifetime=lifetime)
         return self._judge_or_refuse(arguments)
 
+    def usual(self, arguments: Arguments) -> Command | None:
+        """What `judge` gives, at a fraction of the cost, for a plain command with one key."""
+        if (usual := self._usual.get(arguments[0])) is not None and len(arguments) in usual.counts:
+            return Command(arguments, arguments[1:2], usual.kind, True)
+        return None
+
     def transaction(self, queue: Sequence[Arguments], watches: Sequence[Watch]) -> Command:
         commands = list(map(self._judge_or_refuse, queue))
         keys = [*(key for _, key, _ in watches), *(key for each in commands for key in each.keys)]

@@ -16,19 +16,22 @@ ENCODING: Final = "it shows an encoding, which replicas need not share"
 _ONE_SERVER: Final = "it concerns one server or connection, and not the data"
 SCRIPTING: Final = frozenset(b"eval evalsha eval_ro evalsha_ro script".split())
 KEY_SPACE: Final = frozenset(b"keys scan dbsize randomkey flushdb flushall swapdb".split())
-STREAMS: Final = STREAM_READS.union(b"xadd xtrim xpending xclaim xautoclaim xgroup xinfo".split())
+_PLAIN_ON_STREAMS: Final = frozenset(b"xlen xrange xrevrange xdel xack xsetid".split())
+STREAMS: Final = _PLAIN_ON_STREAMS.union(
+    STREAM_READS, b"xadd xtrim xpending xclaim xautoclaim xgroup xinfo".split()
+)
 RULED: Final = frozenset(
     b"""getex setex psetex expire pexpire expireat pexpireat ttl pttl expiretime pexpiretime time
     rename renamenx select move copy watch unwatch hkeys hvals sscan hscan zscan spop
     zremrangebylex zrangestore sort sort_ro memory publish spublish pubsub""".split()
-).union(BLOCKING, SCRIPTING, KEY_SPACE, STREAMS)
+).union(BLOCKING, SCRIPTING, KEY_SPACE, STREAMS - _PLAIN_ON_STREAMS)
 """These, and SET with a deadline, have a rule in `hosts/keyspace/` that applies wherever they run.
 So they travel in a context."""
 UNFLAGGED_WRITES: Final = frozenset(b"eval evalsha script watch pfcount publish spublish".split())
 """Redis does not mark these as writes. PFCOUNT stores the count that it has worked out."""
 
 _ALSO_SERVED: Final = frozenset(
-    b"""del unlink exists type touch persist ping echo xlen xrange xrevrange xdel xack xsetid
+    b"""del unlink exists type touch persist ping echo
     srandmember hrandfield zrandmember hgetall smembers sinter sunion sdiff""".split()
 )
 """The second line leaves something to chance, and has rules for a script that may write."""
@@ -58,7 +61,7 @@ _EXPIRING: Final = re.compile(rb"expire|ttl|persist|(?<!l)(?<!ind)ex$")
 def objection(row: Sequence[Any]) -> str | None:
     """Why a command is refused whatever its arguments, from its row in the command table."""
     name, _, flags, _, _, _, categories, tips, keys, subcommands, *_ = row
-    if name in RULED or name in _ALSO_SERVED:
+    if name in RULED or name in _ALSO_SERVED or name in STREAMS:
         return None
     if name in _BY_NAME or b"module" in flags:
         return _BY_NAME.get(name, _BY_NAME[b"module"])
