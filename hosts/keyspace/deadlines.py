@@ -96,6 +96,19 @@ class Deadlines:
             self._rank += len(keys) - len(gone)
             size, budget = size - len(gone), budget - len(keys)
 
+    def sample(self, database: int, count: int) -> Job[list[bytes]]:
+        """Up to so many keys with a deadline, at random. Like `prune`, it is no part of a write."""
+        yield from self.save()
+        (keys,) = yield from self._look((b"ZRANDMEMBER", _INDICES[database], b"%d" % count))
+        deadlines = dict(zip(keys, (yield from self.of(database, keys)), strict=True))
+        yield from self.forget(database, [key for key in keys if deadlines[key] is None])
+        return [key for key in keys if deadlines[key] is not None]
+
+    def forget(self, database: int, keys: Sequence[bytes]) -> Job[None]:
+        """These have no deadline."""
+        if keys and database in self._used:
+            yield from self._edit((b"ZREM", _INDICES[database], *keys))
+
     def follow(self, database: int, key: bytes) -> Job[None]:
         """Note whatever deadline a key has."""
         (deadline,) = yield from self.of(database, [key])
@@ -103,6 +116,8 @@ class Deadlines:
             self.note(database, key, deadline)
 
     def of(self, database: int, keys: Sequence[bytes]) -> Job[list[int | None]]:
+        if not keys:
+            return []
         commands = [resp.command(b"PEXPIRETIME", key) for key in keys]
         times = [
             int(reply[1:]) for reply in (yield from self._store.read(commands, False, database))

@@ -11,6 +11,7 @@ from harmonia.hosts.keyspace import (
     channels,
     databases,
     expiry,
+    info,
     order,
     pops,
     scripts,
@@ -19,11 +20,20 @@ from harmonia.hosts.keyspace import (
 from harmonia.hosts.keyspace.deadlines import Deadlines
 from harmonia.hosts.keyspace.events import Events
 from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY, Execution, Plan, Rule
+from harmonia.hosts.keyspace.figures import Figures
 from harmonia.hosts.keyspace.order_index import Indexes
 from harmonia.hosts.keyspace.watches import Watches
 from harmonia.hosts.store import grammar, resp
 from harmonia.hosts.store.arguments import Arguments, cross_group
-from harmonia.hosts.store.command import Command, Kind, Refused, Tick, TimedSet, Transaction
+from harmonia.hosts.store.command import (
+    Command,
+    Eviction,
+    Kind,
+    Refused,
+    Tick,
+    TimedSet,
+    Transaction,
+)
 from harmonia.hosts.store.commands import MODEST
 from harmonia.hosts.store.fault import Fault, contain
 from harmonia.hosts.store.interface import OVER_LIMIT, Job, RepliesTooLarge, Store, StoreFailed
@@ -58,6 +68,7 @@ RULES: Final[dict[bytes, Rule]] = {
     **channels.RULES,
     **databases.RULES,
     **expiry.RULES,
+    **info.RULES,
     **order.RULES,
     **pops.RULES,
     **scripts.RULES,
@@ -87,6 +98,7 @@ class Keyspace:
         self.watches = Watches(store)
         self.indexes = Indexes()
         self.events = Events()
+        self.figures = Figures()
         self.full = False
         self.faults = 0
         """How many commands have had a `Fault` for their reply."""
@@ -215,7 +227,7 @@ class Keyspace:
             self.faults += isinstance(command.error, Fault)
             return resp.error(command.error)
         if isinstance(command, Tick):
-            return self._tick(command)
+            return self._evict(command) if isinstance(command, Eviction) else self._tick(command)
         if isinstance(command, Staged):
             return assembly.carry_out(execution, command.stage, self._run)
         if isinstance(command, Transaction):
@@ -279,7 +291,27 @@ class Keyspace:
         yield from self.deadlines.advance(tick.time, tick.places, self._before_expiry)
         return resp.OK
 
+    def _evict(self, eviction: Eviction) -> Job[bytes]:
+        places = eviction.places or ()
+        for database in sorted({database for database, _ in places}):
+            keys = [key for each, key in places if each == database]
+            if eviction.volatile:
+                deadlines = yield from self.deadlines.of(database, keys)
+                keys = [key for key, at in zip(keys, deadlines, strict=True) if at is not None]
+            if keys:
+                yield from self._before_delete(database, keys)
+                delete = [resp.command(b"DEL", *keys)]  # UNLINK would free the room only later.
+                (reply,) = yield from self.store.write(delete, False, database, True)
+                self.figures.evicted += int(reply[1:])
+                yield from self.deadlines.forget(database, keys)
+        self.figures.evictions += 1
+        return resp.OK
+
     def _before_expiry(self, database: int, keys: Sequence[bytes]) -> Job[None]:
+        self.figures.expired += len(keys)
+        return self._before_delete(database, keys)
+
+    def _before_delete(self, database: int, keys: Sequence[bytes]) -> Job[None]:
         self.watches.touch(database, keys)
         self.events.touch(keys)
         if self.indexes:
@@ -329,10 +361,14 @@ class Keyspace:
 
     def describe(self) -> tuple[Any, ...]:
         """All that a snapshot needs beside the store's data."""
-        return self.full, self.deadlines.describe(), self.watches.versions
+        gone = self.figures.expired, self.figures.evicted
+        return self.full, self.deadlines.describe(), self.watches.versions, gone
 
-    def restore(self, full: bool = False, deadlines: Any = (), versions: Any = ()) -> Job[None]:
+    def restore(
+        self, full: bool = False, deadlines: Any = (), versions: Any = (), gone: Any = (0, 0)
+    ) -> Job[None]:
         """From what `describe` gave, once the store has been replaced."""
         self.full, self._observer, self.indexes = full, None, Indexes()
+        self.figures.expired, self.figures.evicted = gone
         self.watches.restore(dict(versions))
         yield from self.deadlines.restore(*deadlines)

@@ -123,3 +123,10 @@ class Tick(Command, kw_only=True):
     @property
     def parts(self) -> Sequence[Command]:
         return ()
+
+
+class Eviction(Tick, kw_only=True):
+    """Deletes its places, to make room. It leaves the log's time alone."""
+
+    volatile: bool
+    """A key stays if it has no deadline by now."""

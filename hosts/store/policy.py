@@ -23,7 +23,7 @@ STREAMS: Final = _PLAIN_ON_STREAMS.union(
 RULED: Final = frozenset(
     b"""getex setex psetex expire pexpire expireat pexpireat ttl pttl expiretime pexpiretime time
     rename renamenx select move copy watch unwatch hkeys hvals sscan hscan zscan spop
-    zremrangebylex zrangestore sort sort_ro memory publish spublish pubsub""".split()
+    zremrangebylex zrangestore sort sort_ro memory info publish spublish pubsub""".split()
 ).union(BLOCKING, SCRIPTING, KEY_SPACE, STREAMS - _PLAIN_ON_STREAMS)
 """These, and SET with a deadline, have a rule in `hosts/keyspace/` that applies wherever they run.
 So they travel in a context."""

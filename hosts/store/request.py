@@ -18,6 +18,8 @@ from harmonia.hosts.store.command import (
     MAX_TIME,
     VERSION,
     Command,
+    Eviction,
+    Kind,
     Place,
     Tick,
     Transaction,
@@ -48,7 +50,12 @@ class _Tick(msgspec.Struct, tag="tick", forbid_unknown_fields=True):
     places: list[tuple[_Database, bytes]] | None
 
 
-_Item = _Arguments | _Select | _Multi | _Tick | Stage
+class _Evict(msgspec.Struct, tag="evict", forbid_unknown_fields=True):
+    places: list[tuple[_Database, bytes]]
+    volatile: bool
+
+
+_Item = _Arguments | _Select | _Multi | _Tick | _Evict | Stage
 _encode: Final = msgspec.msgpack.Encoder().encode
 _decode: Final = msgspec.msgpack.Decoder(
     tuple[
@@ -85,6 +92,10 @@ def tick(time: int, places: Sequence[Place] | None = None) -> bytes:
     return join([_encode(_Tick(None if places is None else list(places)))], time, 0)
 
 
+def eviction(places: Sequence[Place], volatile: bool) -> bytes:
+    return join([_encode(_Evict(list(places), volatile))], 0, 0)
+
+
 def parse(table: CommandTable, payload: bytes) -> Request:
     """InputError if it is of no known version and shape. A bad command in it is `Refused`."""
     if payload[:1] != _MARK:
@@ -104,7 +115,10 @@ def parse(table: CommandTable, payload: bytes) -> Request:
     return Request(commands, pipelines)
 
 
-def _parse_map(table: CommandTable, item: _Select | _Multi | _Tick | Stage) -> Command:
+def _parse_map(table: CommandTable, item: _Select | _Multi | _Tick | _Evict | Stage) -> Command:
+    if isinstance(item, _Evict):
+        keys = [key for _, key in item.places]
+        return Eviction((), keys, Kind.WRITE, places=item.places, volatile=item.volatile)
     if isinstance(item, Stage):
         return Staged.of(item)
     if isinstance(item, _Tick):

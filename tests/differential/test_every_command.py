@@ -70,7 +70,7 @@ def catalog(redis):
     """The forms of the commands on data, and those of all others."""
     with Line(redis) as line:
         served = {row[0] for row in line.ask("COMMAND") if policy.objection(row) is None}
-        served -= {b"watch", b"unwatch"}
+        served -= {b"watch", b"unwatch", b"info"}
         every = list(forms(line.ask("COMMAND DOCS")))
     alike = [
         form

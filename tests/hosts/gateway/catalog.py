@@ -102,12 +102,12 @@ def fill(form, key, rng, other=None):
 
 
 REFUSED = {
-    "administration": ["CONFIG SET maxmemory 1", "BGSAVE", "ACL LIST", "MONITOR", "SLOWLOG GET"],
+    "administration": ["CONFIG SET maxmemory 1", "BGSAVE", "ACL LIST", "MONITOR"],
     "functions": ["FCALL f 0", "FUNCTION LIST"],
     "modules": ["MODULE LIST"],
     "encoding": ["DUMP k", "OBJECT FREQ k"],
     "damaged payload": ["RESTORE k 9 v"],
-    "one server": ["WAIT 1 0", "MIGRATE h 1 k 0 1", "LOLWUT"],
+    "one server": ["MIGRATE h 1 k 0 1", "LOLWUT"],
     "over the limit": [
         *["SETRANGE k 16777216 x", "SETBIT k 134217728 1", "BITFIELD k SET u8 #16777216 1"],
         "BITFIELD k GET u8 0 incrby\0! i8 134217721 1",

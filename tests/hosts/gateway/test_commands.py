@@ -13,7 +13,7 @@ from tests.hosts.gateway.talk import Line, words
 NEWER = {b"hgetdel", b"delex", b"digest", b"sunioncard", b"sdiffcard", b"lmovem"}
 """Served, and not in Redis 7.0."""
 ELSEWHERE = """
-    dbsize keys scan randomkey flushdb flushall swapdb select watch unwatch ping echo time
+    dbsize keys scan randomkey flushdb flushall swapdb select watch unwatch ping echo time info
     eval eval_ro evalsha evalsha_ro script hrandfield zrandmember"""
 """Those that depend on more than their keys, or on chance, and have tests of their own."""
 
