@@ -1,4 +1,4 @@
-"""What a follower and a replica say to each other on the events port. docs/events.md explains it."""
+"""What a follower and a replica say to each other on the events port. See docs/events.md."""
 
 from enum import IntEnum
 from typing import Final, NamedTuple
@@ -73,5 +73,7 @@ class News(NamedTuple):
     """Those that are worth another look."""
     version: int
     """The changes up to this one hold for all later news."""
+    commit: int
+    """A log index that has committed, or 0. A write that names one saves a round trip."""
     last: bool = False
     """This replica serves the link no longer."""

@@ -56,6 +56,9 @@ class Connection:
             raise InputError("the client is closed")
         self._calls.start(request, done, self.loop.time())
 
+    def learn_index(self, group: int, index: int) -> None:
+        self._calls.learn_index(group, index, self.loop.time())
+
     def close(self) -> None:
         self._endpoints.close()
         for task in self._transfers.values():

@@ -64,6 +64,7 @@ class Subscribers:
         self.outbox: Outbox = []
         self.on_ready: Callable[[bytes], None] = lambda key: None
         """Called when the want of a key is confirmed, and after each write that may fill it."""
+        self.on_commit: Callable[[int, int], None] = lambda group, index: None
         self._timeout = timeout
         self._followers = [Follower(group, self.outbox) for group in range(len(cluster.groups))]
         self._table: dict[Topic, dict[bytes, dict[Subscriber, int]]] = {k: {} for k in Topic}
@@ -173,6 +174,8 @@ class Subscribers:
         for message in news.messages:
             self._deliver(message, follower.confirmed)
         follower.advance(news, now)
+        if news.keys and news.commit:
+            self.on_commit(link.group, news.commit)
         for key in news.keys:
             self.on_ready(key)
         while self._changes and self._changes[0].version <= self._confirmed:

@@ -39,6 +39,7 @@ class Backend:
         self._cluster = cluster
         self.call_soon = self._connection.loop.call_soon
         self.links = LoopLinks(cluster)
+        self.links.subscribers.on_commit = self._connection.learn_index
         self.occupied = [self.links.lobby]
         self.procedures = procedures.by_name(len(cluster.groups))
         self.planner: Planner | None = None

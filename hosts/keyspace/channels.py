@@ -40,6 +40,8 @@ def _as_at_first(name: bytes) -> bytes:
 
 def with_receivers(audience: Audience, commands: Sequence[Command], result: bytes) -> bytes:
     """The result of a request, with the count of each PUBLISH that is not a script's."""
+    if not audience.members:
+        return result
     if all(part.keys or _kind_of(part) is None for each in commands for part in each.parts):
         return result
     pairs = zip(commands, batch.unpack(result), strict=False)

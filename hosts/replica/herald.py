@@ -81,7 +81,12 @@ class Herald:
         self._pause = pause
         self._marks = marks
         self.followers: dict[Hashable, _Follower] = {}
+        self._asking: dict[Hashable, _Follower] = {}
+        """Those that await a confirmation or more messages. Most steps need look at no other."""
+        self._due = -math.inf
+        """When all are next looked at, if nothing is released."""
         self._office: Office | None = None
+        self._certain = 0
         self._news: list[tuple[Hashable, News]] = []
         self.behind = False
         """Another step is due at once."""
@@ -93,6 +98,7 @@ class Herald:
         if follower is None or follow.number != follower.heard:
             return  # If one was lost, its sender will give this link up.
         follower.heard += 1
+        self._asking[link] = follower
         follower.version, follower.taken, self.behind = follow.version, follow.taken, True
         for kind, asked in zip(Topic, follower.asked, strict=True):
             asked.update(follow.changes[kind])
@@ -101,6 +107,7 @@ class Herald:
                 self.on_unfollow(link)
 
     def on_unfollow(self, link: Hashable) -> None:
+        self._asking.pop(link, None)
         if (follower := self.followers.pop(link, None)) is not None:
             self._events.audience.members.discard(follower.interests)
             self._await(follower, dict.fromkeys(follower.interests.counts[Topic.KEY], 0))
@@ -113,7 +120,7 @@ class Herald:
         if office is None:
             return False
         waiting = bool(self._events.unreleased)
-        for follower in self.followers.values():
+        for follower in self._asking.values():
             if follower.staged is None and follower.version > follower.confirmed:
                 self._stage(follower, office, present)
             waiting |= follower.staged is not None
@@ -149,26 +156,30 @@ class Herald:
 
     def release(self, certain: int, now: float) -> list[tuple[Hashable, News]]:
         """The log up to an index has committed, and has been applied for good."""
-        keys, self.behind = self._events.release(certain), False
-        for link, follower in self.followers.items():
-            if follower.interests in self._events.audience.members:
-                if keys:
-                    follower.keys |= follower.interests.counts[Topic.KEY].keys() & keys
+        events, self.behind, before = self._events, False, self._events.released
+        keys, self._certain = events.release(certain), certain
+        if everyone := bool(keys or events.released > before or now >= self._due):
+            self._due = now + self._pause / 2
+        for link, follower in list((self.followers if everyone else self._asking).items()):
+            if follower.interests in events.audience.members:
+                follower.keys |= follower.interests.counts[Topic.KEY].keys() & keys
                 if follower.weight - follower.taken < WINDOW:
-                    self._serve(link, follower, certain, now)
+                    self._serve(link, follower, now)
         news, self._news = self._news, []
         return news
 
-    def _serve(self, link: Hashable, follower: _Follower, certain: int, now: float) -> None:
+    def _serve(self, link: Hashable, follower: _Follower, now: float) -> None:
         released, staged = self._events.released, follower.staged
         if follower.told is not None and not self._reaches(follower):
             self._marks["follower left behind"] += 1
             self._begin(follower)
         messages = self._gather(follower) if follower.told and follower.cursor < released else []
         if follower.told is not None and follower.cursor < released:
-            self.behind = True
-        elif staged is not None and staged.present <= certain:
+            self._asking[link], self.behind = follower, True
+        elif staged is not None and staged.present <= self._certain:
             self._confirm(follower, staged)
+        elif follower.version <= follower.confirmed:
+            self._asking.pop(link, None)
         if messages or follower.keys or now >= follower.due:
             follower.due = now + self._pause
             self._tell(link, follower, messages)
@@ -208,10 +219,9 @@ class Herald:
     ) -> None:
         after, upto, keys = follower.told, follower.cursor, sorted(follower.keys)
         follower.weight += _NEWS_WEIGHT + sum(map(weight, messages)) + sum(map(len, keys))
-        counts = follower.spoken, follower.weight
-        self._news.append(
-            (link, News(*counts, after, upto, messages, keys, follower.confirmed, last))
-        )
+        counts, version = (follower.spoken, follower.weight), follower.confirmed
+        news = News(*counts, after, upto, messages, keys, version, self._certain, last)
+        self._news.append((link, news))
         follower.spoken += 1
         follower.told = after and after._replace(number=upto)
         follower.keys.clear()

@@ -127,17 +127,13 @@ class ReplicatedState:
         if self._memory.grow(self.keyspace.take_growth()):
             yield from self._memory.measure()
         if view is not None:
-            if refused:
-                outcomes += self._explain(refused)
-            if self._events.audience.members and (refused or self._events.published > published):
-                outcomes = list(map(self._with_receivers, outcomes))
-            self.handler.answer(outcomes, view)
+            if self._events.published > published:
+                parsed = (commands for _, requests in runs for commands in requests)
+                outcomes = list(map(self._with_receivers, outcomes, parsed))
+            self.handler.answer(outcomes + self._explain(refused) if refused else outcomes, view)
 
-    def _with_receivers(self, outcome: Outcome) -> Outcome:
-        entry, index, status, result = outcome
-        if status is not _OK or b":0\r\n" not in result:
-            return outcome
-        commands = self.handler.parser.take(entry).commands
+    def _with_receivers(self, outcome: Outcome, commands: list[Command]) -> Outcome:
+        entry, index, _, result = outcome
         return entry, index, _OK, channels.with_receivers(self._events.audience, commands, result)
 
     def bookmark(self, writes: Iterable[bytes]) -> Bookmark:
@@ -158,7 +154,8 @@ class ReplicatedState:
             request, session, _ = _IDENTITY(entry)
             result = self.table.result(session, request) if verdict is Verdict.REPEAT else None
             if result is not None:
-                outcomes.append((entry, index, Status.OK, result))
+                commands = self.handler.parser.take(entry).commands
+                outcomes.append(self._with_receivers((entry, index, _OK, result), commands))
             elif verdict is not Verdict.SUPERSEDED:
                 outcomes.append((entry, index, Status.EXPIRED, b""))
         return outcomes

@@ -166,7 +166,10 @@ def test_a_thousand_idle_waiters_send_no_request(bed, line):
     waits.append("XREADGROUP GROUP g me BLOCK 0 STREAMS b >")
     line.pipeline([f"XGROUP CREATE idle-{n}b g $ MKSTREAM" for n in range(4, 1000, 5)])
     with contextlib.ExitStack() as stack:
-        waiters, before = [stack.enter_context(Line(bed.redis_port)) for _ in range(1000)], requests()
+        waiters, before = (
+            [stack.enter_context(Line(bed.redis_port)) for _ in range(1000)],
+            requests(),
+        )
         for number, waiter in enumerate(waiters):
             waiter.send(pack(filled(waits[number % len(waits)], b"idle-%d" % number)))
         wait_for_waiters(line, 1000)
