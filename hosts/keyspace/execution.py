@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Final, Protocol
 
@@ -12,6 +12,7 @@ from harmonia.hosts.keyspace.order_index import Indexes
 from harmonia.hosts.keyspace.watches import Watches
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import Arguments
+from harmonia.hosts.store.command import Command
 from harmonia.hosts.store.commands import CommandTable
 from harmonia.hosts.store.interface import OVER_LIMIT, Job, RepliesTooLarge, Store
 
@@ -37,6 +38,9 @@ class Shared(Protocol):
 
     def call(self, execution: "Execution", arguments: Arguments) -> Job[bytes]:
         """Run one command by its rule, as if it had come alone."""
+
+    def announce(self, database: int, writes: Sequence[Command]) -> Job[None]:
+        """These plain writes, of keys that nobody watches, may be about to go to the store."""
 
 
 @dataclass(slots=True)
