@@ -10,7 +10,7 @@ import pytest
 
 from harmonia.cluster import PROTOCOLS
 from harmonia.controlplane import admin
-from harmonia.errors import HarmoniaError
+from harmonia.errors import HarmoniaError, Unavailable
 from harmonia.hosts import Client
 from tests.conftest import harmonia, wait_until
 from tests.hosts.gateway.talk import EVERY_PROTOCOL, MIB, key_on
@@ -111,6 +111,29 @@ def test_replicas_with_writes_that_their_group_lost_stay_out_and_can_give_them_b
         bed.start("r1")
         admin.wait_serving(bed.cluster, 60)
         assert {client.read("LLEN", "list") for _ in range(20)} == {100}
+
+
+def test_missing_files_and_a_chain_that_dies_at_once_lose_nothing(start_testbed, tmp_path):
+    with start_testbed(on_disk(tmp_path)) as bed, Client(bed.cluster, timeout=30) as client:
+        names = ["r1", "r2", "r3"]
+        for count in range(100):
+            client.write("RPUSH", "list", count)
+        for_all(bed.kill, ["controller", *names])
+        for file in ("log.sqlite-wal", "mark"):
+            (tmp_path / "r1" / file).unlink()
+        for_all(bed.start, ["controller", "r1"])
+        wait_until(lambda: "mark is missing" in bed.log("r1").read_text())
+        with Client(bed.cluster, timeout=1) as early, pytest.raises(Unavailable):
+            early.read("LLEN", "list")
+        for_all(bed.start, names[1:])
+        admin.wait_serving(bed.cluster, 60)
+        assert {client.read("LLEN", "list") for _ in range(20)} == {100}
+
+        for step in (bed.pause, bed.kill):
+            for_all(step, names)
+        wait_until(lambda: all(replica(bed, name)["role"] == "down" for name in names))
+        for_all(bed.start, names[1:])
+        assert client.write("RPUSH", "list", "after") == 101
 
 
 def test_overwriting_300_mib_removes_no_replica(start_testbed, tmp_path, full_size):

@@ -39,7 +39,6 @@ def calm(bed):
     before = list(map(reset_peak, agents))
     with undisturbed(bed), Counters(bed.cluster, keys=["bystander"]):
         yield
-    print([(peak(agent) - held) >> 20 for agent, held in zip(agents, before, strict=True)])
     assert all(peak(agent) < held + 400 * MIB for agent, held in zip(agents, before, strict=True))
     assert admin.verify(bed.cluster)["agree"]
     with Line(bed.redis_port) as line:

@@ -1,6 +1,9 @@
 """Commands whose keys span groups, beside a plain Redis."""
 
 import random
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -69,3 +72,8 @@ def test_the_python_client_splits_too(split):
 def test_without_the_setting_the_error_names_it(bed):
     with Client(bed.cluster) as client, pytest.raises(CommandError, match=r"tag.*split_commands"):
         client.execute("MGET", *KEYS)
+
+
+def test_djangos_bulk_calls_work(split):
+    use = Path(__file__).parents[2] / "apps" / "uses" / "django_cache_many.py"
+    subprocess.run([sys.executable, use, str(split.redis_port)], check=True, timeout=120)
