@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import json
+from pathlib import Path
 from typing import Any
 
 from harmonia.cli import options
@@ -14,6 +15,10 @@ def register(commands: options.Commands) -> None:
     summary = "start a rack, load it, kill its switch, check the history, and clean up"
     parser = options.command(commands, "demo", summary)
     options.add_engine(parser)
+    options.add_io(parser)
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="for the timeline (default: the run directory)"
+    )
     options.add_json(parser)
     parser.set_defaults(run=_run)
 
@@ -21,9 +26,10 @@ def register(commands: options.Commands) -> None:
 def _run(arguments: argparse.Namespace) -> int:
     from harmonia.lab import demo
 
+    page = _folder(arguments.out) / "demo.html"
     words = {"engine": _engine, "rack": _rack, "load": _load, "crash": _crash, "history": _history}
     story = {}
-    with contextlib.closing(demo.run(arguments.switch)) as steps:
+    with contextlib.closing(demo.run(arguments.switch, arguments.io, page)) as steps:
         for step, facts in steps:
             story[step] = facts
             if not arguments.json:
@@ -31,6 +37,16 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print(json.dumps(story))
     return _STATUS[story["history"]["outcome"]]
+
+
+def _folder(given: Path | None) -> Path:
+    from harmonia.cluster_file import default_run_dir
+    from harmonia.topologies.rundir import RunDir
+
+    if given is None:
+        RunDir(default_run_dir()).create()
+        return default_run_dir()
+    return options.make_folder(given)
 
 
 def _engine(facts: dict[str, Any]) -> str:
@@ -47,9 +63,12 @@ def _rack(facts: dict[str, Any]) -> str:
 
 
 def _load(facts: dict[str, Any]) -> str:
+    from harmonia.topologies.machine import WITHOUT_ROOT
+
+    quota = facts["quota"]
+    limit = f"{100 * quota:.3g}% of a CPU for each replica" if quota else "no CPU quota"
     lines = [
-        f"\nWith {facts['write_ratio']:.0%} writes, and {100 * facts['quota']:.3g}% of a CPU "
-        "for each replica:\n",
+        f"\nWith {facts['write_ratio']:.0%} writes, and {limit}:\n",
         "  Harmonia  requests/s   p50 ms   p99 ms   share of the reads",
     ]
     for point in facts["points"]:
@@ -59,10 +78,13 @@ def _load(facts: dict[str, Any]) -> str:
         latency = "".join(f"{_figure(point[column]):>9}" for column in ("p50_ms", "p99_ms"))
         mode = "on" if point["harmonia"] else "off"
         lines.append(f"  {mode:<8}{point['ops_per_s']:>12,.0f}{latency}   {shares}")
+    gain = f"Harmonia gives {_figure(facts['gain'])} times the throughput."
+    lifted = ", with the quota lifted" if quota and not facts["latency_quota"] else ""
     lines.append(
-        f"\nHarmonia gives {_figure(facts['gain'])} times the throughput. "
-        f"Both latencies are at {facts['latency_at']:,} requests/s."
+        f"\n{gain if quota else 'Harmonia spreads the reads over all the replicas.'} "
+        f"Both latencies are at {facts['latency_at']:,} requests/s{lifted}."
     )
+    lines += [] if quota else [f"Note: {WITHOUT_ROOT}."]
     return "\n".join(lines + [f"Warning: {warning}" for warning in facts["warnings"]])
 
 
@@ -76,7 +98,8 @@ def _crash(facts: dict[str, Any]) -> str:
         f"in epoch {facts['epochs'][1]}.\n"
         f"Reads stopped for {facts['read_gap_ms']:.0f} ms and writes for "
         f"{facts['write_gap_ms']:.0f} ms. "
-        f"The fast path is {'open again' if facts['fast_path'] else 'still closed'}."
+        f"The fast path is {'open again' if facts['fast_path'] else 'still closed'}.\n"
+        f"To see it, open {facts['page']} in a browser."
     )
 
 

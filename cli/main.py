@@ -11,7 +11,19 @@ from harmonia import __version__
 from harmonia.errors import HarmoniaError, InputError
 
 _MODULES = (
-    *("demo", "up", "status", "keys", "operate", "apply", "data", "skip", "dirty_set", "shell"),
+    *(
+        "demo",
+        "up",
+        "status",
+        "watch",
+        "keys",
+        "operate",
+        "apply",
+        "data",
+        "skip",
+        "dirty_set",
+        "shell",
+    ),
     *("doctor", "run", "build", "check", "sim", "chaos", "bench"),
 )
 

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -53,10 +54,25 @@ def port(text: str) -> int:
     return int(text)
 
 
+def share(text: str) -> float:
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
 def seconds(text: str) -> float:
     if not 0 < (value := float(text)) < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number of seconds")
     return value
+
+
+def make_folder(out: Path) -> Path:
+    """The folder of `--out`, made and tried before any time is spent."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"--out {out} cannot be made a folder: {error.strerror}") from error
+    if not os.access(out, os.W_OK):
+        raise InputError(f"--out {out} cannot be written")
+    return out
 
 
 def cluster(arguments: argparse.Namespace) -> "Cluster":

@@ -1,6 +1,7 @@
 """`harmonia up` and `harmonia down`."""
 
 import argparse
+import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,7 +21,10 @@ def register(commands: options.Commands) -> None:
     up.add_argument("--replicas", type=int, metavar="N", help="in each group (default: 3)")
     up.add_argument("--harmonia", type=str.lower, choices=("on", "off"), help="default: on")
     up.add_argument(
-        "--quota", type=share, metavar="SHARE", help="of one CPU for each replica: 0.1 or 10%%"
+        "--quota",
+        type=options.share,
+        metavar="SHARE",
+        help="of one CPU for each replica: 0.1 or 10%%",
     )
     up.add_argument("--data-dir", type=Path, metavar="DIR", help="keep the data on disk, there")
     up.add_argument(
@@ -37,6 +41,9 @@ def register(commands: options.Commands) -> None:
         "--gateway-workers", type=int, default=1, metavar="N", help="its processes (default: 1)"
     )
     up.add_argument("--pcap", action="store_true", help="record each switch port")
+    up.add_argument(
+        "--packet-log", action="store_true", help="log each packet's way through BMv2's program"
+    )
     up.add_argument("--detach", action="store_true", help="run on in the background, no prompt")
     options.add_json(up)
     up.set_defaults(run=_up)
@@ -44,15 +51,12 @@ def register(commands: options.Commands) -> None:
     down.set_defaults(run=_down)
 
 
-def share(text: str) -> float:
-    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
-
-
 def _settings(arguments: argparse.Namespace) -> dict[str, object]:
     given: dict[str, object] = {
         "protocol": arguments.protocol,
         "replicas": arguments.replicas,
         "io": arguments.io,
+        "packet_log": arguments.packet_log or None,
         "harmonia": None if arguments.harmonia is None else arguments.harmonia == "on",
         "cpu": None if arguments.quota is None else {"quota": arguments.quota},
     }
@@ -64,16 +68,22 @@ def _settings(arguments: argparse.Namespace) -> dict[str, object]:
 
 
 def _up(arguments: argparse.Namespace) -> int:
-    from harmonia.topologies import plan, testbed
+    from harmonia.topologies import machine, plan, testbed
 
     settings = _settings(arguments)
     names = ("file", "redis_port", "gateway_workers", "pcap", "rebuild_state")
     choices = {name: getattr(arguments, name) for name in names}
+    if arguments.quota is not None:
+        machine.require_root("--quota")
     if arguments.detach:
         bed = testbed.up(settings, engine=arguments.switch, detach=True, on_wait=_say, **choices)
         _announce(arguments, bed)
         return 0
     wanted = plan.make(settings, engine=arguments.switch, **choices)
+    if not machine.is_empowered():
+        # The prompt needs this very process to be the supervisor.
+        command = machine.empowered(sys.executable, "-P", "-m", "harmonia.cli", *sys.argv[1:])
+        os.execvp(command[0], command)
     from harmonia.topologies.prompt import interact
     from harmonia.topologies.supervisor import supervise
 
@@ -88,6 +98,8 @@ def _say(waiting: str) -> None:
 
 
 def _announce(arguments: argparse.Namespace, bed: "Testbed") -> None:
+    from harmonia.topologies.machine import WITHOUT_ROOT
+
     cluster = bed.cluster
     lines = [
         f"engine    {bed.engine} ({bed.reason})",
@@ -104,6 +116,8 @@ def _announce(arguments: argparse.Namespace, bed: "Testbed") -> None:
     if arguments.pcap:
         lines.append(f"captures  {bed.run_dir / 'pcap'}")
     lines.append(f"logs      {bed.log('controller').parent}")
+    if os.geteuid() != 0:
+        lines.append(f"note      {WITHOUT_ROOT}")
     stop = "`harmonia down`" if arguments.detach else "Ctrl-C or `exit`"
     lines.append(
         f"Harmonia is {'on' if cluster.harmonia else 'off'}. Stop the testbed with {stop}."

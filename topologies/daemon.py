@@ -1,5 +1,6 @@
 """The programs that run on a testbed: switches, replicas, controller, gateway and capture."""
 
+import os
 import signal
 import socket
 import subprocess
@@ -166,7 +167,8 @@ class Daemon:
         with self._lock:
             if self._cgroup is None:
                 if share is not None:
-                    raise HarmoniaError("cannot set a CPU quota: no cgroup file system is writable")
+                    why = "it needs root" if os.geteuid() else "no cgroup file system is writable"
+                    raise HarmoniaError(f"cannot set a CPU quota: {why}")
             elif share is None:
                 self._cgroup.unlimit()
             else:
@@ -174,6 +176,7 @@ class Daemon:
             self._quota = None if share is None else (share, period)
 
     def cpu(self) -> CpuUse:
+        """With no cgroup, only the processes that run now are counted."""
         if self._cgroup is None:
-            raise HarmoniaError("cannot count CPU use: no cgroup file system is writable")
+            return CpuUse(sum(process.cpu_seconds() for process in self.processes()), 0, 0, 0)
         return self._cgroup.use()

@@ -47,7 +47,9 @@ def _mininet_library() -> Finding:
 
 def _ebpf() -> Finding:
     if os.geteuid() != 0:
-        return Finding("eBPF", "not tried", "run doctor as root", required=False)
+        return Finding(
+            "eBPF", "it needs root", "until then --switch auto takes a slower engine", False
+        )
     if obstacle := engines.obstacle("ebpf"):
         fix = "`make setup` installs its tools; until then --switch auto takes a slower engine"
         return Finding("eBPF", obstacle, fix, required=False)
@@ -56,6 +58,8 @@ def _ebpf() -> Finding:
 
 def _quotas() -> Finding:
     name, hierarchy = "CPU quotas", Hierarchy.find()
+    if os.geteuid() != 0:
+        return Finding(name, "they need root", "only --quota and benchmarks use them", False)
     obstacle = hierarchy.quota_obstacle() if hierarchy else "no cgroup file system is writable"
     if hierarchy and not obstacle:
         return Finding(name, f"cgroup v{hierarchy.version} at {hierarchy.limits}", required=False)
@@ -65,8 +69,8 @@ def _quotas() -> Finding:
 
 def _links() -> Finding:
     name = "link delay"
-    if os.geteuid() != 0:
-        return Finding(name, "not tried", "run doctor as root", required=False)
+    if machine.check_namespaces().fix:
+        return Finding(name, "not tried", "it needs network namespaces", required=False)
     way = "by netem" if links.has_qdisc("netem") else "by a relay, as this kernel has no netem"
     return Finding(name, way, required=False)
 

@@ -20,7 +20,7 @@ RELAY: Final = "link.relay"
 def has_qdisc(kind: str) -> bool:
     """Tried in a namespace that ends at once."""
     command = (machine.which("tc") or "tc", "qdisc", "add", "dev", "lo", "root", kind)
-    return not machine.output_of("unshare", "--net", *command)
+    return not machine.output_of(*machine.empowered("unshare", "--net", *command))
 
 
 def shapes(file: ClusterFile) -> dict[tuple[End, End], Shape]:

@@ -15,6 +15,11 @@ APT = "sudo apt-get install --no-install-recommends"
 _PROXY_VARIABLES = ("http_proxy", "https_proxy", "grpc_proxy")
 _TOOLS = {"mnexec": "mininet", "ifconfig": "net-tools", "ip": "iproute2", "ethtool": "ethtool"}
 _REDIS_VERSION = 7
+_CAP_SYS_ADMIN = 21
+WITHOUT_ROOT = (
+    "without root there is no eBPF engine and no CPU quota, so the switch limits the rate and "
+    "more replicas add none; bench and chaos do not run"
+)
 
 
 @dataclass(frozen=True)
@@ -55,22 +60,31 @@ def output_of(*command: str) -> str:
     return (done.stdout + done.stderr).strip()
 
 
+def _with_sudo() -> str:
+    # sudo resets PATH, so only the full path finds a program in a venv.
+    return f"run it as sudo {shlex.quote(str(Path(sys.executable).with_name('harmonia')))} ..."
+
+
 def check_root() -> Finding:
     if os.geteuid() == 0:
-        return Finding("root", "running as root")
-    # sudo resets PATH, so only the full path finds a program in a venv.
-    program = shlex.quote(str(Path(sys.executable).with_name("harmonia")))
-    return Finding("root", "the testbed needs root", f"run it as sudo {program} ...")
+        return Finding("root", "running as root", required=False)
+    return Finding("root", WITHOUT_ROOT, f"for those, {_with_sudo()}", required=False)
 
 
-def require_root() -> None:
-    if (finding := check_root()).fix:
-        raise HarmoniaError(str(finding))
+def require_root(what: str) -> None:
+    if os.geteuid() != 0:
+        raise HarmoniaError(f"{what} needs root; {_with_sudo()}")
+
+
+def is_empowered() -> bool:
+    """Whether this process has the right that `empowered` gives."""
+    rights = re.findall(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
+    return os.geteuid() == 0 or bool(int(rights[0], 16) >> _CAP_SYS_ADMIN & 1)
 
 
 def empowered(*command: str) -> list[str]:
     """The command, with the right to make networks: an ordinary user's is a user namespace."""
-    if os.geteuid() == 0:
+    if is_empowered():
         return list(command)
     return ["unshare", "--user", "--map-current-user", "--keep-caps", *command]
 
@@ -97,14 +111,22 @@ def check_redis() -> Finding:
 def check_namespaces() -> Finding:
     """Make a veth pair in a namespace that ends at once."""
     name, ip = "network namespaces", which("ip")
-    if os.geteuid() != 0 or ip is None:
-        return Finding(
-            name, "not tried", "install iproute2" if ip is None else "run doctor as root"
-        )
-    if refusal := output_of("unshare", "--net", "--mount", ip, "link", "add", "type", "veth"):
+    if ip is None:
+        return Finding(name, "not tried", "install iproute2")
+    trial = empowered("unshare", "--net", "--mount", ip, "link", "add", "type", "veth")
+    if refusal := output_of(*trial):
+        cause = refusal.splitlines()[0]
+        if os.geteuid() != 0:
+            return Finding(
+                name,
+                f"this machine forbids an ordinary user the namespaces of a testbed ({cause})",
+                f"{_with_sudo()}, or have its owner allow user namespaces: see the sysctls "
+                "user.max_user_namespaces, kernel.unprivileged_userns_clone and "
+                "kernel.apparmor_restrict_unprivileged_userns",
+            )
         return Finding(
             name,
-            f"cannot make a veth pair in a namespace ({refusal.splitlines()[0]})",
+            f"cannot make a veth pair in a namespace ({cause})",
             "use a kernel with CONFIG_NET_NS and CONFIG_VETH, and run containers with --privileged",
         )
     return Finding(name, "namespaces and veth pairs work")
@@ -112,7 +134,7 @@ def check_namespaces() -> Finding:
 
 def obstacle() -> str | None:
     """Why no testbed can run here, if none can."""
-    for check in (check_root, check_mininet, check_redis, check_namespaces):
+    for check in (check_mininet, check_redis, check_namespaces):
         if (finding := check()).fix:
             return str(finding)
     return None

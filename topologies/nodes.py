@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from mininet.link import TCIntf
 
-from harmonia.netns import inside
+from harmonia.topologies.links import MAX_QUEUED
 from harmonia.topologies.processes import run_inside
 
 # A switch sees whole frames with finished checksums only if these are off.
@@ -21,13 +22,17 @@ class ShapedInterface(TCIntf):  # type: ignore[misc]
     bwParamMax = 100_000
     """Mininet's own limit is 1,000 Mbit/s, above which it sets no rate at all."""
 
+    def config(self, **params: Any) -> Any:
+        # HTB takes the length of its queue from the interface. Mininet can only set netem's.
+        self.cmd("ip link set dev", self, "txqueuelen", MAX_QUEUED)
+        return super().config(**params)
+
 
 def isolate(netns: Path) -> None:
     """Keep a node's kernel from sending or forwarding packets of its own accord."""
-    with inside(netns):
-        for key, value in _SYSCTLS.items():
-            if (setting := Path("/proc/sys/net", key)).exists():
-                setting.write_text(value)
+    files = {Path("/proc/sys/net", key): value for key, value in _SYSCTLS.items()}
+    script = [f"echo {value} >{path}" for path, value in files.items() if path.exists()]
+    run_inside(netns, "sh", "-ec", "; ".join(script))
 
 
 def configure(netns: Path, interfaces: Sequence[str], mtu: int, commands: Sequence[str]) -> None:

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from harmonia.errors import HarmoniaError
-from harmonia.netns import inside
+from harmonia.netns import launcher
 
 _PR_SET_CHILD_SUBREAPER = 36
-_STATE, _PARENT, _START_TIME = 0, 1, 19
+_STATE, _PARENT, _USER_TIME, _SYSTEM_TIME, _START_TIME = 0, 1, 11, 12, 19
 """Places in /proc/PID/stat, counted from the field after the command's name."""
 
 
@@ -68,6 +68,11 @@ class Process:
     def alive(self) -> bool:
         return not self.wait(0)
 
+    def cpu_seconds(self) -> float:
+        stat = _stat(self.pid)
+        ticks = int(stat[_USER_TIME]) + int(stat[_SYSTEM_TIME]) if stat else 0
+        return ticks / os.sysconf("SC_CLK_TCK")
+
 
 def with_descendants(roots: Iterable[Process]) -> list[Process]:
     """The roots that still live, and then all that descends from them."""
@@ -103,11 +108,11 @@ def run_inside(
     netns: Path, *command: str, input: str | None = None, timeout: float | None = 30
 ) -> str:
     """Run a command in a network namespace, and return its output."""
+    words = [*launcher(netns), *command]
     try:
-        with inside(netns):
-            done = subprocess.run(
-                command, input=input or "", capture_output=True, text=True, timeout=timeout
-            )
+        done = subprocess.run(
+            words, input=input or "", capture_output=True, text=True, timeout=timeout
+        )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise HarmoniaError(f"{command[0]} failed on {netns.name}: {error}") from error
     if done.returncode != 0:

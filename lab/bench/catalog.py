@@ -33,13 +33,17 @@ EXPERIMENTS: Final = {
     "gateway": "the Redis gateway",
     "redis": "stock clients on Harmonia, one Redis, and Redis with stale replicas",
     "collections": "SPOP and a page of each scan, at 10,000 members and at a million",
+    "jobs": "scripts of 1,000 calls, and BullMQ's jobs a second, beside plain Redis",
     "stall": "other keys' wait behind a slow command, beside plain Redis",
+    "events": "messages a second, the wake-up of a blocked pop, and reads beside publishing",
     "disk": "speed, space and restart time with the data on disk",
+    "backup": "restore beside pipelined SETs, and backup beside Redis's own, at a million keys",
 }
 """In the report's order."""
 
 RUNNING_ORDER: Final = (
-    *("switch", "replica", "gateway", "redis", "collections", "stall", "disk"),
+    *("switch", "replica", "gateway", "redis", "collections", "jobs", "stall", "events"),
+    *("disk", "backup"),
     *("scalability", "skew", "straggler", "sessions", "ycsb"),
     *("latency", "mixed", "memory", "failover"),
     *("protocols", "generality", "footprint", "recovery"),

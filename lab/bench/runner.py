@@ -25,6 +25,7 @@ _BAR = "{desc:<12} {percentage:3.0f}%|{bar:24}| {elapsed}{postfix}"
 
 def prepare(engine: str, folder: Path, **settings: Any) -> Bench:
     """Check the machine and make the folder, before any time is spent."""
+    machine.require_root("a benchmark, with its CPU quotas,")
     if obstacle := machine.obstacle():
         raise HarmoniaError(obstacle)
     bench = Bench(engines.choose(engine)[0], **settings)

@@ -29,8 +29,16 @@ def test_help_imports_nothing_heavy():
     assert not {"scapy", "grpc", "mininet", "matplotlib", "jinja2", "asyncio"} & set(modules)
 
 
-@pytest.mark.parametrize("command", ["up", "down", "status", "get a", "switch kill s1", "shell"])
-def test_no_root(command, run_dir, monkeypatch, capsys):
+@pytest.mark.parametrize("command", ["down", "status", "get a", "switch kill s1", "shell"])
+def test_the_testbed_of_another_user(command, run_dir, monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "geteuid", lambda: run_dir.stat().st_uid + 1)
+        assert main(command.split()) == 1
+    assert "'s; use sudo" in one_line(capsys)
+
+
+@pytest.mark.parametrize("command", ["up --quota 10%", "bench ycsb"])
+def test_quotas_need_root(command, run_dir, monkeypatch, capsys):
     with monkeypatch.context() as patch:
         patch.setattr(os, "geteuid", lambda: 1000)
         assert main(command.split()) == 1

@@ -73,6 +73,7 @@ def test_frames_meet_what_the_file_says(start_testbed):
         assert ping("r4", 3) == []
         assert 20 < len(ping("r5", 100)) < 80
         assert "rate 2Gbit" in bed.run("r5", "tc", "class", "show", "dev", "r5-eth0")
+        assert "direct_qlen 10000" in bed.run("r5", "tc", "qdisc", "show", "dev", "r5-eth0")
         with Client(bed.cluster) as client:
             client.set("a", "1")
             assert client.get("a") == b"1"

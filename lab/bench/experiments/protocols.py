@@ -5,17 +5,20 @@ from typing import Final
 from harmonia.lab.bench.harness import columns
 from harmonia.lab.bench.harness.bench import Bench
 from harmonia.lab.bench.results import Plot, Point, Result, Target
+from harmonia.traits import TRAITS
 
 WORKLOADS: Final = {"read-only": 0.0, "write-only": 1.0}
 READ_GOALS: Final = {"chain": 2.8, "pb": 2.7, "vr": 2.7, "nopaxos": 2.7}
+"""The gain of any other protocol is only reported."""
 
 
 def run(bench: Bench) -> Result:
-    bench.plan(len(READ_GOALS) * len(WORKLOADS))
+    protocols = [name for name, traits in TRAITS.items() if not traits.spreads_reads]
+    bench.plan(len(protocols) * len(WORKLOADS))
     points: list[Point] = []
     targets = []
-    for protocol, goal in READ_GOALS.items():
-        rig = bench.rig(protocol)
+    for protocol in protocols:
+        rig, goal = bench.rig(protocol), READ_GOALS.get(protocol)
         for name, write_ratio in WORKLOADS.items():
             runs = rig.compare(rig.saturating(write_ratio), bench.many)
             points += [

@@ -29,6 +29,10 @@ class Caller:
     def __exit__(self, *exception: object) -> None:
         self._socket.close()
 
+    def send(self, request: bytes) -> None:
+        """Do not wait. A later `call` with no request checks the reply."""
+        self._socket.sendall(request)
+
     def call(self, request: bytes, expected: bytes) -> None:
         """Both are in RESP. Any other reply raises."""
         reply = bytearray()

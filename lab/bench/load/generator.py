@@ -18,7 +18,7 @@ from harmonia.hosts.client.calls import MAX_CALLS, MIN_RETRY
 from harmonia.hosts.protocols.log import WINDOW
 from harmonia.lab.bench.load import native
 from harmonia.lab.bench.stats import Histogram
-from harmonia.netns import inside
+from harmonia.netns import launcher
 from harmonia.wire.codec import HEADER_SIZE
 
 MAX_WRITES: Final = WINDOW * 3 // 4
@@ -242,10 +242,9 @@ def _launch(
 ) -> tuple["subprocess.Popen[bytes]", bytes]:
     """Start a program, and wait for its first line."""
     command = [str(native.program(name)), *(f"{key}={value}" for key, value in options.items())]
-    with inside(netns):
-        process = subprocess.Popen(
-            command, bufsize=0, stdout=subprocess.PIPE, stderr=subprocess.PIPE
-        )
+    process = subprocess.Popen(
+        [*launcher(netns), *command], bufsize=0, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    )
     assert process.stdout
     if line := process.stdout.readline():
         return process, line

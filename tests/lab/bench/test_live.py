@@ -67,9 +67,9 @@ def test_reads_that_overtake_writes_in_a_backlog_stay_linearizable(start_testbed
     assert check(recorder.events).outcome == "ok"
 
 
-def test_the_demo_tells_the_whole_story():
+def test_the_demo_tells_the_whole_story(tmp_path):
     require_testbed()
-    done = harmonia("demo", "--json", timeout=200)
+    done = harmonia("demo", "--json", "--out", tmp_path, timeout=200)
     assert done.returncode == 0, done.stderr
     story = json.loads(done.stdout)
     off, on = story["load"]["points"]
@@ -77,4 +77,7 @@ def test_the_demo_tells_the_whole_story():
     assert all(share > 0.1 for share in on["read_shares"].values())
     crash = story["crash"]
     assert (crash["killed"], crash["switch"], crash["fast_path"]) == ("s1", "s2", True)
+    page = (tmp_path / "demo.html").read_text()
+    events = ("s1 was killed", f"epoch {crash['epochs'][1]} began on s2", "the fast path opened")
+    assert [event for event in events if event not in page] == []
     assert story["history"]["outcome"] == "ok"
