@@ -267,7 +267,7 @@ def test_the_state_moves_to_an_etcd_with_tls_and_a_standby_takes_over(lab):
         lambda: "etcd does not answer" not in (said := lab.command("move-state")).stderr and said
     )
     assert not lab.cluster.state_file.exists()
-    with inside(lab.netns("c1")), pytest.raises(etcd.EtcdError, match=r"verify failed: \w+"):
+    with inside(lab.netns("c1")), pytest.raises(etcd.EtcdError, match=r"VERIFY_FAILED: \w+"):
         etcd.Client(dataclasses.replace(lab.cluster.etcd, ca=None), 5).get("state")
 
     lab.run("controller", "controller", "1")
