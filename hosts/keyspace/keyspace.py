@@ -79,7 +79,10 @@ RULES: Final[dict[bytes, Rule]] = {
 
 
 def _is_direct(command: Command) -> bool:
-    return command.plain and command.kind is _WRITE
+    """Whether a transaction's command can go to Redis together with its neighbours."""
+    if command.kind is not _WRITE or isinstance(command, Refused):
+        return False
+    return command.plain or command.arguments[0].lower() in expiry.RULES
 
 
 class Keyspace:
@@ -328,7 +331,9 @@ class Keyspace:
         replies, room = [], MAX_REPLY
         for direct, run in itertools.groupby(transaction.queue, _is_direct):
             commands = list(run)
-            if direct and execution.version > 1 and not execution.database:
+            if direct and execution.version > 1:
+                for command in commands:
+                    command.database, command.time = execution.database, execution.now
                 for some in assembly.in_slices(commands):
                     replies += yield from self.write(some, execution.resp3)
                 continue

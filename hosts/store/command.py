@@ -38,16 +38,13 @@ class Kind(IntEnum):
     """A write whose reply may hold data."""
     SWELL = auto()
     """A write that may take far more memory than its own size."""
-    WIDE_READ = auto()
-    WIDE_WRITE = auto()
-    """`routing.route` gives these two for a command that has no one object ID."""
 
     @property
     def writes(self) -> bool:
         return self not in READING
 
 
-READING: Final = frozenset({Kind.LOOKUP, Kind.READ, Kind.WIDE_READ})
+READING: Final = frozenset({Kind.LOOKUP, Kind.READ})
 
 
 class Scope(IntEnum):

@@ -1,7 +1,8 @@
 """XADD and XTRIM.
 
 `*` takes the request's time. With `~`, Redis would trim whole nodes of its tree, and how full those
-are is a replica's own affair. Here it trims whole blocks of entries, counted from the oldest.
+are is a replica's own affair. Here it trims whole blocks of entries, counted from the first that the
+stream ever had.
 """
 
 from dataclasses import dataclass
@@ -87,10 +88,16 @@ def _add(execution: Execution, command: list[bytes], star: int | None, wanted: _
         reply, length = yield from store.write(both, execution.resp3, database, brief=True)
     if wanted.strategy and reply.startswith(b"$") and reply != resp.NIL:
         size = int(length[1:])
-        # To look for old entries costs a block's reading, so it is done once for each block.
-        if wanted.strategy == b"maxlen" or size < BLOCK or size % BLOCK == 0:
+        if _worth_a_look(wanted, size):
             yield from _trim_blocks(execution, key, wanted, size)
     return reply
+
+
+def _worth_a_look(wanted: _Trim, length: int) -> bool:
+    """After an XADD. A look costs some round trips, so there is one for each block."""
+    if wanted.strategy == b"minid":
+        return length < BLOCK or length % BLOCK == 0
+    return length >= int(wanted.threshold) + BLOCK or wanted.threshold == b"0"
 
 
 def trim(execution: Execution, command: list[bytes]) -> Job[bytes]:
@@ -111,8 +118,9 @@ def _trim_blocks(execution: Execution, key: bytes, wanted: _Trim, length: int) -
         surplus = min(most, max(length - int(wanted.threshold), 0))
     else:
         surplus = yield from _count_before(execution, key, wanted.threshold, most)
-    if surplus < length:
-        surplus -= surplus % BLOCK
+    if 0 < surplus < length:
+        added = pairs((yield from execution.ask(b"XINFO", b"STREAM", key)))[b"entries-added"]
+        surplus = max(surplus - (added - length + surplus) % BLOCK, 0)
     if surplus:
         yield from execution.write(b"XTRIM", key, b"MAXLEN", b"%d" % (length - surplus))
     return surplus

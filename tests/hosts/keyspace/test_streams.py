@@ -185,3 +185,8 @@ def test_a_full_store_still_lets_a_stream_be_drained(pair):
         assert pair.call(command).startswith(b"-OOM")
     for command in ("XREADGROUP GROUP g x STREAMS a >", "XACK a g 1", "XGROUP DESTROY a g"):
         assert not pair.call(command).startswith(b"-")
+
+
+def test_blocks_are_counted_from_the_first_entry_ever(pair):
+    pair.transaction(*(f"XADD a {number} f v" for number in range(1, 301)), "XTRIM a MAXLEN 255")
+    assert [pair.value(f"XTRIM a MAXLEN ~ {length}") for length in (201, 144)] == [0, 55]
