@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
-from harmonia.switch.frontend.ir import Program
+from harmonia.switch.frontend.ir import Digest, Program
 from harmonia.switch.frontend.tables import Key
 
 
@@ -30,6 +30,11 @@ class Engine(Protocol):
         """Packets and bytes."""
 
     def write_counter(self, counter: str, index: int, packets: int, octets: int) -> None: ...
+
+    def read_register(self, register: str, index: int) -> int: ...
+
+    def take_digest(self) -> tuple[Digest, Sequence[int]] | None:
+        """The oldest that waits, with the value of each of its cells."""
 
 
 class Datapath(Protocol):

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import random
 import signal
 import socket
 import sys
@@ -15,12 +16,15 @@ from typing import TYPE_CHECKING, Any, Final
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.switch.ebpf.datapath import EbpfDatapath, ebpf_obstacle
 from harmonia.switch.engine import Datapath
+from harmonia.switch.frontend.ir import DROP_PORT
+from harmonia.switch.frontend.load import load
 from harmonia.switch.python.datapath import PythonDatapath
+from harmonia.switch.python.engine import PythonEngine
 
 if TYPE_CHECKING:
     from harmonia.switch.server.service import Service
 
-__all__ = ["ebpf_obstacle", "serve"]
+__all__ = ["ebpf_obstacle", "refusal", "serve"]
 
 MAX_MESSAGE: Final = 16 << 20
 MAX_CALLS: Final = 64
@@ -31,6 +35,18 @@ _FAULT_REPORT_SECONDS: Final = 5
 _log = logging.getLogger(__name__)
 
 
+def refusal(engine: str, config: bytes) -> str | None:
+    """Why an embedded engine cannot run this pipeline here, or None if it can."""
+    try:
+        if engine == "ebpf":
+            load(config)
+            return ebpf_obstacle(config)
+        PythonEngine(config, random.Random())
+    except InputError as error:
+        return str(error)
+    return None
+
+
 def serve(
     engine: str,
     interfaces: dict[int, str],
@@ -38,6 +54,7 @@ def serve(
     device_id: int,
     tls: tuple[Path, Path, Path] | None,
     later: Callable[[], dict[int, str]] | None = None,
+    cpu_port: int = DROP_PORT - 1,
 ) -> None:
     """Forward between interfaces, given by port, until SIGTERM or SIGINT.
 
@@ -53,7 +70,7 @@ def serve(
         opening = starter.submit(_open, engine, interfaces)
         from harmonia.switch.server.service import Service
 
-        service = Service(opening.result(), device_id)
+        service = Service(opening.result(), interfaces, device_id, cpu_port)
 
     with contextlib.closing(service):
         server = _listen(service.handler(), grpc, tls)

@@ -50,6 +50,11 @@ def row_words(program: ir.Program) -> int:
     return max((table.row_length for table in program.tables.values()), default=1)
 
 
+def digest_words(program: ir.Program) -> int:
+    """The length of every element in the queue of digests."""
+    return 1 + max((len(digest.cells) for digest in program.digests), default=0)
+
+
 def _chunks(start: int, end: int) -> Iterator[tuple[int, int]]:
     """The offset and size of each of the fewest accesses that cover a range of bytes."""
     while start < end:
@@ -115,6 +120,7 @@ class _Generator(Writer):
             "FAULT_KINDS": len(FAULTS),
             "STATE_WORDS": self._state_words,
             "ROW_WORDS": row_words(program),
+            "DIGEST_WORDS": digest_words(program),
             "TABLES": len(program.tables),
             "PARSED_BYTES": min(max([1, *ends]), MAX_HEADER_BYTES),
             "KEY_WORDS": max((len(rule_layout(table)) for table in ranked), default=0),
@@ -145,6 +151,8 @@ class _Generator(Writer):
             self.line(f"MAP(register{array.number}, ARRAY, 4, 8, {array.size}, 0);")
         for array in self._program.counters.values():
             self.line(f"MAP(counter{array.number}, PERCPU_ARRAY, 4, 16, {array.size}, 0);")
+        if self._program.digests:
+            self.line(f"MAP(digests, QUEUE, 0, 8 * DIGEST_WORDS, {ir.MAX_DIGESTS}, 0);")
 
     def _function(self, name: str, block: ir.Block) -> None:
         with self.indented(f"INLINE int {name}(struct scratch *s) {{", "}", ""):
@@ -185,6 +193,10 @@ class _Generator(Writer):
                 self._set(target, f"draw({self._value(most)})")
             case ir.Clock(target):
                 self._set(target, "(ktime_get_ns() / 1000)")
+            case ir.Digest(number):
+                words = [str(number), *map(self._value, statement.cells)]
+                self.line(*(f"s->digest[{n}] = {word};" for n, word in enumerate(words)))
+                self.line("map_push_elem(&digests, s->digest, 0);")
 
     @contextlib.contextmanager
     def _register(self, array: ir.Array, index: Expr) -> Iterator[None]:

@@ -124,6 +124,17 @@ class EbpfEngine:
         cells = self._object.map(f"counter{self.program.counters[counter].number}")
         cells.set(u32(index), _words((packets, octets), 2 * libbpf.possible_cpus()))
 
+    def read_register(self, register: str, index: int) -> int:
+        cells = self._object.map(f"register{self.program.registers[register].number}")
+        return int(struct.unpack("Q", cells.get(u32(index), 8))[0])
+
+    def take_digest(self) -> tuple[ir.Digest, Sequence[int]] | None:
+        length = c_source.digest_words(self.program)
+        if not self.program.digests or not (found := self._object.map("digests").pop(8 * length)):
+            return None
+        number, *words = struct.unpack(f"{length}Q", found)
+        return self.program.digests[number], words
+
     def faults(self) -> dict[str, int]:
         causes = enumerate(c_source.FAULTS.values())
         counts = {cause: sum(self._per_cpu("faults", kind, 1)) for kind, cause in causes}

@@ -15,7 +15,7 @@ struct __sk_buff {
 };
 
 enum { TC_ACT_SHOT = 2 };
-enum { HASH = 1, ARRAY = 2, PROG_ARRAY = 3, PERCPU_ARRAY = 6, LPM_TRIE = 11 };
+enum { HASH = 1, ARRAY = 2, PROG_ARRAY = 3, PERCPU_ARRAY = 6, LPM_TRIE = 11, QUEUE = 22 };
 enum { NO_PREALLOC = 1 };
 enum { RECOMPUTE_CSUM = 1 };
 
@@ -69,3 +69,4 @@ static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
 static long (*const skb_load_bytes)(void *skb, u64 at, void *to, u64 n) = (void *)26;
 static long (*const skb_change_tail)(void *skb, u32 length, u64 flags) = (void *)38;
 static long (*const skb_change_head)(void *skb, u32 more, u64 flags) = (void *)43;
+static long (*const map_push_elem)(void *map, const void *value, u64 flags) = (void *)87;

@@ -23,6 +23,7 @@ _SIGNATURES: Final[dict[str, tuple[Any, ...]]] = {
     "bpf_object__find_program_by_name": (c_void_p, c_void_p, c_char_p),
     "bpf_program__fd": (c_int, c_void_p),
     "bpf_map_lookup_elem": (c_int, c_int, c_char_p, c_void_p),
+    "bpf_map_lookup_and_delete_elem": (c_int, c_int, c_char_p, c_void_p),
     "bpf_map_update_elem": (c_int, c_int, c_char_p, c_char_p, c_uint64),
     "bpf_map_delete_elem": (c_int, c_int, c_char_p),
     "bpf_link_create": (c_int, c_int, c_int, c_int, c_void_p),
@@ -86,6 +87,15 @@ class Map:
     def get(self, key: bytes, size: int) -> bytes:
         value = ctypes.create_string_buffer(size)
         _checked("read a map", _library().bpf_map_lookup_elem(self._descriptor, key, value))
+        return value.raw
+
+    def pop(self, size: int) -> bytes | None:
+        """A queue's oldest element, if it has any."""
+        value = ctypes.create_string_buffer(size)
+        result = _library().bpf_map_lookup_and_delete_elem(self._descriptor, None, value)
+        if result < 0 and ctypes.get_errno() == errno.ENOENT:
+            return None
+        _checked("read a queue", result)
         return value.raw
 
     def set(self, key: bytes, value: bytes) -> None:

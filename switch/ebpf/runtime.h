@@ -24,6 +24,8 @@ struct scratch {
     volatile u64 head, emitted;
     // A search of a ranked table: its key, the rule at hand, and the best one's rank and row.
     volatile u64 key[KEY_WORDS + 1], rule[1 + 3 * KEY_WORDS + ROW_WORDS], best[1 + ROW_WORDS];
+    // A digest's number, and then its cells.
+    u64 digest[DIGEST_WORDS];
 };
 
 MAP(scratch, PERCPU_ARRAY, 4, sizeof(struct scratch), 1, 0);

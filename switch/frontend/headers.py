@@ -52,6 +52,9 @@ def _remove(scope: Scope, name: str) -> Block:
 def _copy(scope: Scope, pairs: Sequence[tuple[Element, Element]]) -> Block:
     block: Block = ()
     for target, source in (names for pair in pairs for names in zip(*pair, strict=True)):
+        if target not in scope.instances:  # A struct, which is always valid.
+            block += tuple(map(assign, scope.cells_of(target), scope.cells_of(source)))
+            continue
         to, original = scope.instances[target], scope.instances[source]
         fields = (assign(*pair) for pair in zip(to.cells, original.cells, strict=True))
         valid = (*fields, *make_valid(scope, target))

@@ -16,6 +16,9 @@ DROP_PORT: Final = 511
 MAX_COPIES: Final = 256
 """In one multicast group."""
 MAX_MULTICAST_GROUPS: Final = 1024
+MAX_DIGESTS: Final = 1024
+"""That wait for the server. An engine drops further ones."""
+MAX_DIGEST_CELLS: Final = 64
 
 MAX_HEADER_BYTES: Final = 1024
 """How far a parser looks into a frame, and how much a deparser emits."""
@@ -122,7 +125,30 @@ class Clock:
     target: Var
 
 
-Statement = Assign | If | Extract | Lookup | Load | Store | Count | Random | Clock
+@dataclass(frozen=True)
+class Digest:
+    """Queue the values of some fields for the controller."""
+
+    number: int
+    name: str
+    fields: tuple[tuple[Var, ...], ...]
+    """Each field's cells, the most significant first."""
+
+    @property
+    def cells(self) -> list[Var]:
+        return [cell for field in self.fields for cell in field]
+
+    def values(self, words: Sequence[int]) -> list[int]:
+        """Of the fields, from those of the cells."""
+        rest, values = iter(words), []
+        for field in self.fields:
+            values.append(0)
+            for cell in field:
+                values[-1] = values[-1] << cell.width | next(rest)
+        return values
+
+
+Statement = Assign | If | Extract | Lookup | Load | Store | Count | Random | Clock | Digest
 Block = tuple[Statement, ...]
 
 
@@ -153,6 +179,7 @@ class Program:
     tables: Mapping[str, Table]
     registers: Mapping[str, Array]
     counters: Mapping[str, Array]
+    digests: tuple[Digest, ...]
 
     @property
     def body(self) -> Block:
@@ -204,6 +231,8 @@ def read_by(block: Block) -> set[int]:
                 values += (index, value)
             case Lookup(key=key):
                 values += key
+            case Digest():
+                values += statement.cells
     return {cell.number for value in values for cell in variables(value)}
 
 

@@ -11,13 +11,13 @@ from harmonia.switch.frontend.controls import Controls
 from harmonia.switch.frontend.expressions import Unsupported, binary, choose, joined
 from harmonia.switch.frontend.hashes import calculate
 from harmonia.switch.frontend.ir import Block, Program, assign, branch
-from harmonia.switch.frontend.layout import Json
+from harmonia.switch.frontend.layout import Field, Json, integer
 from harmonia.switch.frontend.parser import unroll
 from harmonia.switch.frontend.scope import Scope
 
 _REPLICATED: Final = 5
 """BMv2's `instance_type` for a multicast copy."""
-_ABSENT: Final = ("parse_vsets", "meter_arrays", "learn_lists", "extern_instances")
+_ABSENT: Final = ("parse_vsets", "meter_arrays", "extern_instances")
 
 
 @functools.lru_cache(maxsize=16)
@@ -62,7 +62,7 @@ def _program(document: Json) -> Program:
         *unroll(scope, document, standard),
         *_checksums(scope, document, "verify"),
     )
-    ingress = controls.read("ingress")
+    ingress = controls.read("ingress") + _digests(scope, document)
     # No packet waits in a queue, so the depths and `deq_timedelta` stay 0.
     egress = (
         ir.Clock(later),
@@ -86,10 +86,30 @@ def _program(document: Json) -> Program:
         tables=controls.tables,
         registers=scope.registers,
         counters=scope.counters,
+        digests=tuple(each for each in ir.walk(ingress) if isinstance(each, ir.Digest)),
     )
     if sum(header.size for header in program.emitted) > ir.MAX_HEADER_BYTES:
         raise Unsupported(f"emitting more than {ir.MAX_HEADER_BYTES:,} bytes of headers")
     return _without_dead_code(program)
+
+
+def _digests(scope: Scope, document: Json) -> Block:
+    """As on BMv2, a packet gives one digest at most, with its fields as ingress leaves them."""
+    block: Block = ()
+    for number, source in enumerate(document.get("learn_lists", [])):
+        fields, constants = [], list[ir.Statement]()
+        for element in source["elements"]:
+            if element["type"] == "field":
+                fields.append(scope.field(element["value"]).cells)
+            else:
+                value = scope.value(element)
+                fields.append(scope.cells(value.high.bit_length() or 1))
+                constants += scope.store(Field(fields[-1]), value)
+        digest = ir.Digest(number, source["name"], tuple(fields))
+        integer(f"the words in digest {digest.name!r}", len(digest.cells), 1, ir.MAX_DIGEST_CELLS)
+        wanted = binary("==", scope.digest_id, integer("a digest's ID", source["id"], 1, 0xFFFF))
+        block += branch(wanted, (*constants, digest))
+    return block
 
 
 def _checksums(scope: Scope, document: Json, step: str) -> Block:

@@ -49,6 +49,8 @@ def primitive(scope: Scope, call: Json, args: Sequence[Expr] = ()) -> Block:
             )
         case "exit", []:
             return (assign(scope.exited, 1),)
+        case "generate_digest", [_, identifier]:
+            return (assign(scope.digest_id, scope.value(identifier, args)),)
         case "count", [counter, index]:
             return (Count(scope.counters[counter["value"]], unsigned(index)),)
         case "register_read", [target, name, index]:

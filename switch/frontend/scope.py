@@ -46,6 +46,8 @@ class Scope(Layout):
         self.calculations = {each["name"]: each for each in document.get("calculations", [])}
 
         self.exited = self.fresh(1)
+        self.digest_id = self.fresh(16)
+        """Of the digest that ingress has asked for last, or 0."""
         self.current_length = self.fresh(32)
         """The packet's length, as headers come and go."""
 
@@ -76,6 +78,9 @@ class Scope(Layout):
     def field(self, reference: Sequence[str]) -> Field:
         header, name = reference
         return self._fields[header][name]
+
+    def cells_of(self, struct: str) -> list[Var]:
+        return [cell for field in self._fields[struct].values() for cell in field.cells]
 
     def element(self, stack: str, place: int, member: str | None = None) -> str:
         """The name of a header in a stack."""

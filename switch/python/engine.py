@@ -5,7 +5,7 @@ import itertools
 import random
 import struct
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -101,6 +101,7 @@ class PythonEngine:
         self._octets = {name: defaultdict[int, int](int) for name in self.program.counters}
         self._defaults = list(defaults)
         self._groups: dict[int, tuple[tuple[int, int], ...]] = {}
+        self._digests = deque[tuple[int, list[int]]]()
         self._tables = [_store(table) for table in self.program.tables.values()]
         self.process: Process = bind(
             self._tables,
@@ -109,6 +110,7 @@ class PythonEngine:
             self.counters.values(),
             self._octets.values(),
             self._groups,
+            self._digests,
             rng.randrange,
             nanoseconds,
         )
@@ -139,3 +141,12 @@ class PythonEngine:
 
     def write_counter(self, counter: str, index: int, packets: int, octets: int) -> None:
         self.counters[counter][index], self._octets[counter][index] = packets, octets
+
+    def read_register(self, register: str, index: int) -> int:
+        return self.registers[register].get(index, 0)
+
+    def take_digest(self) -> tuple[ir.Digest, Sequence[int]] | None:
+        if not self._digests:
+            return None
+        number, words = self._digests.popleft()
+        return self.program.digests[number], words

@@ -81,8 +81,8 @@ class _Generator(Writer):
                 f"layout = Struct('!{''.join(unit.code for unit in units)}')",
                 f"unpack{header.number}, pack{header.number} = layout.unpack_from, layout.pack",
             )
-        state = "tables, defaults, registers, packets, octets, groups, randrange, nanoseconds"
-        with self.indented(f"def bind({state}):", ""):
+        state = "tables, defaults, registers, packets, octets, groups, digests"
+        with self.indented(f"def bind({state}, randrange, nanoseconds):", ""):
             for prefix, source, items in (
                 ("t", "tables", program.tables),
                 ("r", "registers", program.registers),
@@ -184,6 +184,9 @@ class _Generator(Writer):
                 self.line(f"{_value(target)} = randrange({_value(most)} + 1)")
             case ir.Clock(target):
                 self.line(f"{_value(target)} = nanoseconds() // 1000")
+            case ir.Digest(number):
+                digest = f"({number}, [{', '.join(map(_value, statement.cells))}])"
+                self.line(f"if len(digests) < {ir.MAX_DIGESTS}: digests.append({digest})")
 
     def _indexed(self, array: ir.Array, index: Expr, access: str) -> None:
         self.line(f"i = {_value(index)}")

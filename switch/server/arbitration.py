@@ -99,6 +99,16 @@ class Arbiter:
                 if self._primary() != before:
                     self._announce(self._clients)
 
+    def is_primary(self, client: Client) -> bool:
+        return client.election_id is not None and client.election_id == self._highest
+
+    def offer(self, response: Any) -> None:
+        """Send to the primary. With none, or with one that is behind, the message is dropped."""
+        with self._lock:
+            for client in self._clients:
+                if self.is_primary(client) and client.outbox.qsize() < MAX_UNREAD // 2:
+                    client.send(response)
+
     def _primary(self) -> int | None:
         held = any(client.election_id == self._highest for client in self._clients)
         return self._highest if held else None

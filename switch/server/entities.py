@@ -1,11 +1,11 @@
-"""Reading and writing P4Runtime's entities: table entries, counters and multicast groups.
+"""Reading and writing P4Runtime's entities.
 
 A read yields serialized ReadResponse messages of one entity each. Protobuf merges messages that
 are laid end to end, so joining them gives one response, and each needs serializing only once.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from p4.v1 import p4runtime_pb2 as pb
@@ -14,11 +14,13 @@ from harmonia.errors import InputError
 from harmonia.switch.engine import Engine
 from harmonia.switch.frontend import ir
 from harmonia.switch.frontend.tables import Entry, Key
-from harmonia.switch.server.schema import Schema, TableSchema, find
+from harmonia.switch.server.digests import Digests
+from harmonia.switch.server.schema import Schema, TableSchema, encode, find
 from harmonia.switch.server.status import StatusError
 
 MAX_METADATA = 4096
 """Bytes that a controller can store beside an entry or a group."""
+_KINDS = ("table_entry", "counter_entry", "register_entry", "digest_entry", "multicast_group_entry")
 
 
 class Entities:
@@ -27,6 +29,7 @@ class Entities:
     def __init__(self, schema: Schema, engine: Engine) -> None:
         self._schema = schema
         self._engine = engine
+        self.digests = Digests(schema.digests, engine)
         self._groups: dict[int, bytes] = {}
         self._entries: dict[int, dict[Key, bytes]] = {}
         self._defaults: dict[int, bytes] = {}
@@ -44,6 +47,10 @@ class Entities:
             self._write_counters(update.type, entity)
         elif kind == "multicast_group_entry":
             self._write_group(update.type, entity)
+        elif kind == "digest_entry":
+            self._write_digest(update.type, entity)
+        elif kind == "register_entry":
+            raise StatusError("UNIMPLEMENTED", "only packets write registers")
         else:
             schema = find("table", self._schema.tables, entity.table_id)
             _check_plain(entity, schema.table.is_ranked and not entity.is_default_action)
@@ -53,8 +60,14 @@ class Entities:
     def read(self, wanted: Any) -> Iterator[bytes]:
         kind, entity = _unwrap(wanted)
         if kind == "counter_entry":
-            for identifier, name, index in self._cells(entity):
+            for identifier, name, index in self._counter_cells(entity):
                 yield _cell(identifier, index, *self._engine.read_counter(name, index))
+        elif kind == "register_entry":
+            yield from self._read_registers(entity)
+        elif kind == "digest_entry":
+            for entry in list(self.digests.enabled.values()):
+                if entity.digest_id in (0, entry.digest_id):
+                    yield pb.ReadResponse(entities=[{"digest_entry": entry}]).SerializeToString()
         elif kind == "table_entry":
             yield from self._read_entries(entity)
         elif not entity.multicast_group_id:
@@ -137,21 +150,52 @@ class Entities:
         packets, octets = entry.data.packet_count, entry.data.byte_count
         if change != pb.Update.MODIFY or not entry.counter_id or min(packets, octets) < 0:
             raise InputError("a counter can only be modified, by its ID, to counts of 0 or more")
-        for _, name, index in self._cells(entry):
+        for _, name, index in self._counter_cells(entry):
             self._engine.write_counter(name, index, packets, octets)
 
-    def _cells(self, entry: Any) -> Iterator[tuple[int, str, int]]:
-        """The counter ID, name and index of each cell that an entry stands for."""
-        for identifier in [entry.counter_id] if entry.counter_id else self._schema.counters:
-            name = find("counter", self._schema.counters, identifier)
-            size = self._engine.program.counters[name].size
-            if not entry.HasField("index"):
-                yield from ((identifier, name, index) for index in range(size))
-            elif 0 <= entry.index.index < size:
-                yield identifier, name, entry.index.index
+    def _counter_cells(self, entry: Any) -> Iterator[tuple[int, str, int]]:
+        arrays = self._engine.program.counters
+        return _cells("counter", self._schema.counters, arrays, entry.counter_id, entry)
+
+    def _read_registers(self, wanted: Any) -> Iterator[bytes]:
+        """A wildcard leaves out the cells that hold 0, which are most, as they are dear to send."""
+        names, arrays = self._schema.registers, self._engine.program.registers
+        every_cell = wanted.HasField("index")
+        for identifier, name, index in _cells(
+            "register", names, arrays, wanted.register_id, wanted
+        ):
+            if (value := self._engine.read_register(name, index)) or every_cell:
+                data = {"bitstring": encode(value)}
+                cell = {"register_id": identifier, "index": {"index": index}, "data": data}
+                yield pb.ReadResponse(entities=[{"register_entry": cell}]).SerializeToString()
             else:
-                code = "INVALID_ARGUMENT" if entry.index.index < 0 else "OUT_OF_RANGE"
-                raise StatusError(code, f"counter {name!r} has no index {entry.index.index}")
+                yield b""  # The caller counts these too, and lets others in between.
+
+    def _write_digest(self, change: int, entry: Any) -> None:
+        name, enabled = find("digest", self._schema.digests, entry.digest_id), self.digests.enabled
+        _check_presence(change, entry.digest_id in enabled, f"the entry of digest {name!r}")
+        if change == pb.Update.DELETE:
+            del enabled[entry.digest_id]
+        elif entry.config.max_list_size < 0:
+            raise InputError("a digest's max_list_size cannot be negative")
+        else:
+            enabled[entry.digest_id] = entry
+
+
+def _cells(
+    kind: str, names: Mapping[int, str], arrays: Mapping[str, ir.Array], wanted: int, entry: Any
+) -> Iterator[tuple[int, str, int]]:
+    """The array's ID and name, and the index, of each cell that an entry stands for."""
+    for identifier in [wanted] if wanted else names:
+        name = find(kind, names, identifier)
+        size = arrays[name].size
+        if not entry.HasField("index"):
+            yield from ((identifier, name, index) for index in range(size))
+        elif 0 <= entry.index.index < size:
+            yield identifier, name, entry.index.index
+        else:
+            code = "INVALID_ARGUMENT" if entry.index.index < 0 else "OUT_OF_RANGE"
+            raise StatusError(code, f"{kind} {name!r} has no index {entry.index.index}")
 
 
 def _unwrap(entity: Any) -> tuple[str, Any]:
@@ -161,7 +205,7 @@ def _unwrap(entity: Any) -> tuple[str, Any]:
         kind = entity.WhichOneof("type")
     if kind is None:
         raise InputError("the entity is empty")
-    if kind not in ("table_entry", "counter_entry", "multicast_group_entry"):
+    if kind not in _KINDS:
         raise StatusError("UNIMPLEMENTED", f"the embedded engines do not support {kind}")
     return kind, getattr(entity, kind)
 

@@ -1,6 +1,6 @@
 """P4Info, checked against the program: it turns P4Runtime's IDs and byte strings into ours."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, TypeVar
 
 from p4.config.v1 import p4info_pb2
@@ -20,7 +20,7 @@ def find(kind: str, known: Mapping[int, T], identifier: int) -> T:
     return known[identifier]
 
 
-def _decode(name: str, data: bytes, width: int) -> int:
+def decode(name: str, data: bytes, width: int) -> int:
     """A byte string with any amount of padding."""
     value = int.from_bytes(data)
     if not data or value >> width:
@@ -28,7 +28,7 @@ def _decode(name: str, data: bytes, width: int) -> int:
     return value
 
 
-def _encode(value: int) -> bytes:
+def encode(value: int) -> bytes:
     """The canonical byte string, which is the shortest."""
     return value.to_bytes((value.bit_length() + 7) // 8 or 1)
 
@@ -43,8 +43,8 @@ def _wildcard(field: Any) -> tuple[int, int]:
 
 
 def _part(field: Any, match: Any) -> int | tuple[int, int]:
-    def decode(data: bytes) -> int:
-        return _decode(field.name, data, field.bitwidth)
+    def number(data: bytes) -> int:
+        return decode(field.name, data, field.bitwidth)
 
     kind = _kind(field)
     if match is None and kind != "exact":
@@ -53,13 +53,13 @@ def _part(field: Any, match: Any) -> int | tuple[int, int]:
         raise InputError(f"field {field.name!r} needs a match of the type {kind}")
     given = getattr(match, kind)
     if kind == "exact":
-        return decode(given.value)
+        return number(given.value)
     if kind == "optional":
-        return decode(given.value), ones(field.bitwidth)
+        return number(given.value), ones(field.bitwidth)
     if kind == "range":
-        part = decode(given.low), decode(given.high)
+        part = number(given.low), number(given.high)
     else:
-        part = decode(given.value), given.prefix_len if kind == "lpm" else decode(given.mask)
+        part = number(given.value), given.prefix_len if kind == "lpm" else number(given.mask)
     if part == _wildcard(field):
         raise InputError(f"to match any {field.name!r}, leave the field out")
     return part
@@ -71,13 +71,13 @@ def _describe_part(field: Any, part: int | tuple[int, int], entry: Any) -> None:
     kind, (first, second) = _kind(field), part if isinstance(part, tuple) else (part, 0)
     match = getattr(entry.match.add(field_id=field.id), kind)
     if kind == "range":
-        match.low, match.high = _encode(first), _encode(second)
+        match.low, match.high = encode(first), encode(second)
         return
-    match.value = _encode(first)
+    match.value = encode(first)
     if kind == "lpm":
         match.prefix_len = second
     elif kind == "ternary":
-        match.mask = _encode(second)
+        match.mask = encode(second)
 
 
 class TableSchema:
@@ -125,7 +125,7 @@ class TableSchema:
             wanted = ", ".join(p.name for p in action.params) or "no parameters"
             raise InputError(f"{name!r} takes exactly: {wanted}")
         given = {p.param_id: p.value for p in call.params}
-        return name, tuple(_decode(p.name, given[p.id], p.bitwidth) for p in action.params)
+        return name, tuple(decode(p.name, given[p.id], p.bitwidth) for p in action.params)
 
     def describe(self, entry: Entry, message: Any) -> None:
         """Fill a TableEntry message."""
@@ -138,7 +138,7 @@ class TableSchema:
         call = message.action.action
         call.action_id = action.preamble.id
         for parameter, value in zip(action.params, entry.args, strict=True):
-            call.params.add(param_id=parameter.id, value=_encode(value))
+            call.params.add(param_id=parameter.id, value=encode(value))
 
 
 class Schema:
@@ -150,3 +150,11 @@ class Schema:
             name = self.counters[counter.preamble.id] = counter.preamble.name
             if name not in program.counters or program.counters[name].size != counter.size:
                 raise InputError(f"the P4Info and the device config differ on {name!r}")
+        self.registers: dict[int, str] = _held(p4info.registers, program.registers)
+        self.digests: dict[int, str] = _held(p4info.digests, {d.name for d in program.digests})
+
+
+def _held(declared: Any, names: Container[str]) -> dict[int, str]:
+    return {
+        each.preamble.id: each.preamble.name for each in declared if each.preamble.name in names
+    }

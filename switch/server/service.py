@@ -2,24 +2,32 @@
 
 import contextlib
 import itertools
+import select
 import threading
+import time
 from collections.abc import Iterator, Mapping
 from typing import Any, Final
 
 import grpc
 from google.rpc import status_pb2
+from p4.config.v1 import p4info_pb2
 from p4.v1 import p4runtime_pb2 as pb
 
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.switch.engine import Datapath
 from harmonia.switch.frontend.load import load
 from harmonia.switch.server.arbitration import Arbiter, Client
+from harmonia.switch.server.cpu_port import ControllerHeaders, Tap
 from harmonia.switch.server.entities import Entities
 from harmonia.switch.server.schema import Schema
 from harmonia.switch.server.status import StatusError, code_of, number_of
 
 API_VERSION: Final = "1.3.0"
 
+MAX_UPCALLS: Final = 2000
+"""The digests and packet-ins of one second. More wait in bounded queues, or are dropped."""
+
+_DIGEST_SECONDS: Final = 0.02
 _ENTITIES_PER_RESPONSE: Final = 512
 _MAX_DETAILS: Final = 7000
 """Bytes of per-update errors. By default, gRPC clients can refuse trailers of over 8 KiB."""
@@ -38,8 +46,16 @@ def _answering(context: Any) -> Iterator[None]:
 
 
 class Service:
-    def __init__(self, datapath: Datapath, device_id: int) -> None:
+    def __init__(
+        self, datapath: Datapath, interfaces: Mapping[int, str], device_id: int, cpu_port: int
+    ) -> None:
         self._datapath = datapath
+        self._interfaces = interfaces
+        self._cpu_port = cpu_port
+        self._tap: Tap | None = None
+        """Made for the first program that has a controller header."""
+        self._headers = ControllerHeaders(p4info_pb2.P4Info())
+        self._relay = threading.Thread(target=self._relay_upcalls, name="upcalls", daemon=True)
         self._arbiter = Arbiter(device_id)
         self._lock = threading.Lock()
         self._config: Any = None
@@ -69,7 +85,12 @@ class Service:
 
     def set_ports(self, interfaces: Mapping[int, str]) -> None:
         with self._lock:
-            self._datapath.set_ports(interfaces)
+            self._open_ports(interfaces)
+
+    def _open_ports(self, interfaces: Mapping[int, str]) -> None:
+        cpu = {} if self._tap is None else {self._cpu_port: self._tap.name}
+        self._datapath.set_ports({**interfaces, **cpu})
+        self._interfaces = interfaces
 
     def close(self) -> None:
         """Close the datapath, once no call is using it."""
@@ -105,12 +126,32 @@ class Service:
 
     def _save(self, config: Any) -> None:
         schema = _schema(config)
+        if config.p4info.controller_packet_metadata and self._tap is None:
+            if self._cpu_port in self._interfaces:
+                raise InputError(f"port {self._cpu_port} has an interface, but is the CPU port")
+            self._tap = Tap()
+            self._open_ports(self._interfaces)
         self._entities = Entities(schema, self._datapath.save(config.p4_device_config))
         self._config, self._uncommitted = config, True
 
     def _commit(self) -> None:
         self._datapath.commit()
-        self._uncommitted = False
+        self._headers, self._uncommitted = ControllerHeaders(self._config.p4info), False
+        if (self._tap or self._config.p4info.digests) and not self._relay.is_alive():
+            self._relay.start()
+
+    def _relay_upcalls(self) -> None:
+        """Pass digests and packet-ins to the primary, for as long as the process lives."""
+        while True:
+            select.select([self._tap] if self._tap else [], [], [], _DIGEST_SECONDS)
+            with self._lock:
+                lists = list(self._entities.digests.take()) if self._entities else []
+            frames = list(itertools.islice(iter(self._tap.receive, None), 64)) if self._tap else []
+            for digest in lists:
+                self._arbiter.offer(pb.StreamMessageResponse(digest=digest))
+            for frame in frames:
+                self._arbiter.offer(pb.StreamMessageResponse(packet=self._headers.packet_in(frame)))
+            time.sleep((len(frames) + sum(len(each.data) for each in lists)) / MAX_UPCALLS)
 
     def _get_pipeline(self, request: Any, context: Any) -> Any:
         response = pb.GetForwardingPipelineConfigResponse()
@@ -188,10 +229,7 @@ class Service:
                 if request.HasField("arbitration"):
                     self._arbiter.bid(client, request.arbitration)
                 else:
-                    response = pb.StreamMessageResponse()
-                    response.error.canonical_code = number_of("UNIMPLEMENTED")
-                    response.error.message = "the stream carries only arbitration"
-                    client.send(response)
+                    self._take(client, request)
         except StatusError as error:
             ending = error
         except grpc.RpcError:
@@ -199,6 +237,24 @@ class Service:
         finally:
             self._arbiter.leave(client)
             client.send(ending)
+
+    def _take(self, client: Client, request: Any) -> None:
+        """A message that is refused does not end its stream."""
+        try:
+            if request.HasField("digest_ack"):
+                return
+            if not request.HasField("packet") or self._tap is None:
+                raise StatusError(
+                    "UNIMPLEMENTED",
+                    "the stream carries arbitration, digests, and the packets of a program that "
+                    "has a @controller_header",
+                )
+            if not self._arbiter.is_primary(client):
+                raise StatusError("PERMISSION_DENIED", "only the primary client sends packets")
+            self._tap.send(self._headers.frame(request.packet))
+        except HarmoniaError as error:
+            refusal = {"canonical_code": number_of(code_of(error)), "message": str(error)}
+            client.send(pb.StreamMessageResponse(error=refusal))
 
 
 def _found(
