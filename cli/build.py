@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def register(commands: options.Commands) -> None:
     parser = options.command(commands, "build", "render and compile the P4 program")
-    parser.epilog = "Templates in the folder $HARMONIA_TEMPLATES replace the packaged ones."
+    parser.epilog = "Templates in $HARMONIA_TEMPLATES extend or replace the packaged ones."
     stock = Program()
     add = parser.add_argument
     add("file", metavar="FILE", nargs="?", type=Path, help="build what this cluster file runs")
@@ -31,11 +31,15 @@ def register(commands: options.Commands) -> None:
 
 def _run(arguments: argparse.Namespace) -> int:
     from harmonia import cluster_file
+    from harmonia.codegen import tofino
     from harmonia.codegen.export import export
 
-    base = Program.of(cluster_file.load(arguments.file)) if arguments.file else Program()
-    flags = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Program)}
+    cluster = cluster_file.load(arguments.file) if arguments.file else None
+    base = Program.of(cluster) if cluster else Program()
+    flags = {name: getattr(arguments, name) for name in ("arch", "stages", "slots", "dirty_set")}
     program = dataclasses.replace(base, **{k: v for k, v in flags.items() if v is not None})
+    if cluster and program.arch == "tna":
+        tofino.check_pipes(cluster)
     result = export(program, arguments.out)
     if result.warnings:
         print(result.warnings, file=sys.stderr)
@@ -46,6 +50,7 @@ def _run(arguments: argparse.Namespace) -> int:
 def _as_json(result: "Export") -> dict[str, Any]:
     report = dataclasses.asdict(result)
     report["files"] = [str(path) for path in result.files]
+    del report["program"]["templates"]
     return {**report.pop("program"), **report.pop("resources"), **report}
 
 

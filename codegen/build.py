@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 from harmonia.codegen import p4c, store, upstream
 from harmonia.codegen.program import Program
-from harmonia.codegen.render import citing_templates, folders, render
+from harmonia.codegen.render import citing_templates, render
+from harmonia.codegen.templates import PACKAGED, own_folder
 from harmonia.errors import HarmoniaError, InputError
 
 
@@ -31,8 +32,9 @@ def build(program: Program, *, fresh: bool = False) -> Pipeline:
         raise InputError(f"the software switches run v1model programs, not {program.arch}")
     p4 = render(program)
     if not (fresh and p4c.installed()):
-        if output := store.load(store.STOCK / program.dirty_set, p4):
-            return _pipeline(p4, output, "Used the committed output of")
+        for templates in filter(None, (PACKAGED, own_folder(program))):
+            if output := store.load(templates / store.COMPILED / program.dirty_set, p4):
+                return _pipeline(p4, output, "Used the committed output of")
         if output := store.load(store.cache_folder(p4), p4):
             return _pipeline(p4, output, "Used the cached output of")
     if not p4c.installed() and not p4c.docker_runs():
@@ -50,9 +52,9 @@ def _pipeline(p4: str, output: p4c.Output, how: str) -> Pipeline:
 
 
 def _needs_compiler(program: Program) -> str:
-    stock = Program(dirty_set=program.dirty_set)
+    stock = Program(dirty_set=program.dirty_set, templates=program.templates)
     if program == stock:
-        cause = f"the templates in {folders()[0]} have been edited"
+        cause = f"the templates in {own_folder(program) or PACKAGED} have been edited"
     else:
         cause = (
             f"{program.stages} x {program.slots:,} slots is not the stock program "

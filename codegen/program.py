@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from pathlib import Path
 from typing import Final
 
 from harmonia.cluster import DIRTY_SETS, Cluster
@@ -21,6 +22,9 @@ MAX_PASSED_OVER: Final = 255
 """How many times in a row a reader loses to a shorter queue before it gets a read all the same."""
 
 DECISION_BITS: Final = 4
+
+CPU_PORT: Final = 510
+"""Where packet-ins leave a switch, and packet-outs enter it."""
 
 
 class Decision(IntEnum):
@@ -52,6 +56,8 @@ class Program:
     stages: int = 3
     slots: int = 65536
     dirty_set: str = "table"
+    templates: Path | None = None
+    """A folder whose files extend or replace the packaged templates."""
 
     def __post_init__(self) -> None:
         if self.arch not in ARCHITECTURES:
@@ -70,4 +76,5 @@ class Program:
             stages=max(cluster.stages, cls.stages),
             slots=max(cluster.slots, cls.slots),
             dirty_set=cluster.dirty_set,
+            templates=cluster.templates,
         )

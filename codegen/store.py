@@ -14,10 +14,12 @@ from pathlib import Path
 from typing import Final
 
 from harmonia.codegen.p4c import Output
-from harmonia.codegen.render import PACKAGED
+from harmonia.codegen.templates import PACKAGED
 
 FORMAT: Final = 2
-STOCK: Final = PACKAGED / "compiled"
+COMPILED: Final = "compiled"
+"""In a folder of templates. It holds their output, in a folder for each dirty set."""
+STOCK: Final = PACKAGED / COMPILED
 MAX_CACHED: Final = 64
 
 CONFIG: Final = "harmonia.json"

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Final
 
+from harmonia.cluster import Cluster
 from harmonia.codegen import p4c
 from harmonia.codegen.program import Program
 from harmonia.codegen.resources import SLOT_BYTES
@@ -21,6 +22,8 @@ CHIP_STAGES: Final = 12
 SRAM_BYTES: Final = 16384
 SRAMS_IN_STAGE: Final = 80
 SRAMS_IN_REGISTER: Final = 35
+PORTS_IN_PIPE: Final = 128
+"""Port numbers, that is: a number's high bits are its pipe."""
 
 OTHER_STAGES: Final = 7
 """The chip's stages that the rest of the program needs before and after the dirty set."""
@@ -61,6 +64,25 @@ def check_limits(program: Program) -> None:
             f"one stage gives it {SRAMS_IN_REGISTER} SRAM blocks, which hold {most:,} slots "
             f"of a {program.dirty_set}"
         )
+
+
+def check_pipes(cluster: Cluster) -> None:
+    """Refuse a group whose packets would enter a switch through two pipes."""
+    for number, group in enumerate(cluster.groups):
+        for network, switch in enumerate(cluster.schedulers):
+            pipes: dict[int, str] = {}
+            for host in (*group.replicas, *cluster.clients):
+                link = host.links[network]
+                trunks = (t for t in cluster.switch(link.switch).trunks if t.peer == switch.name)
+                port = link.port if link.switch == switch.name else next(trunks).peer_port
+                pipe = port // PORTS_IN_PIPE
+                pipes.setdefault(pipe, f"{host.name} through port {port}, in pipe {pipe}")
+            if len(pipes) > 1:
+                raise InputError(
+                    f"group {number} enters {switch.name} in several pipes: "
+                    f"{'; '.join(pipes.values())}. Each pipe has its own dirty set, so reads would "
+                    "not be linearizable; put its replicas and all clients on ports of one pipe"
+                )
 
 
 def place(p4: str, out: Path) -> tuple[Placement, str, str]:

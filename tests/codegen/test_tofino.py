@@ -1,5 +1,10 @@
-import pytest
+import tomllib
 
+import pytest
+import tomli_w
+
+from harmonia import cluster_file
+from harmonia.cli.main import main
 from harmonia.cluster import DIRTY_SETS
 from harmonia.codegen import tofino
 from harmonia.codegen.build import build
@@ -32,3 +37,32 @@ def test_a_register_must_fit_one_stage(dirty_set, most):
 def test_a_software_switch_is_not_given_the_tofino_program():
     with pytest.raises(InputError, match="v1model programs, not tna"):
         build(Program(arch="tna"))
+
+
+def moved(cluster, name, port):
+    """With each cable of a host, or each trunk of a leaf, on this port at its other end."""
+    text = tomllib.loads(cluster_file.dump(cluster_file.ClusterFile(cluster)))
+    replicas = [replica for group in text["groups"] for replica in group["replicas"]]
+    [node] = [
+        each for each in (*replicas, *text["clients"], *text["switches"]) if each["name"] == name
+    ]
+    for cable in node.get("links", ()):
+        cable["port"] = port
+    for trunk in node.get("trunks", ()):
+        trunk["peer_port"] = port
+    for switch in text["switches"]:
+        del switch["interfaces"]
+    return tomli_w.dumps(text)
+
+
+@pytest.mark.parametrize(
+    ("topology", "node"), [("rack", "r2"), ("rack", "c1"), ("leaf-spine", None)]
+)
+def test_a_group_must_enter_through_one_pipe(tmp_path, capsys, topology, node):
+    cluster = cluster_file.parse(f'topology = "{topology}"', tmp_path / "counted.toml")
+    node = node or cluster.replicas[0].links[0].switch
+    file, out = tmp_path / "cluster.toml", tmp_path / "out"
+    tofino.check_pipes(cluster_file.parse(moved(cluster, node, 127), file))
+    file.write_text(moved(cluster, node, 128))
+    assert main(["build", str(file), "--arch", "tna", "--out", str(out)]) == 2
+    assert "through port 128, in pipe 1" in capsys.readouterr().err and not out.exists()
