@@ -22,6 +22,7 @@ _MODULES = (
         "data",
         "skip",
         "dirty_set",
+        "table",
         "shell",
     ),
     *("doctor", "run", "build", "check", "sim", "chaos", "bench"),

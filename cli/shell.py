@@ -3,8 +3,12 @@
 import argparse
 import os
 import sys
+from typing import TYPE_CHECKING
 
 from harmonia.cli import options
+
+if TYPE_CHECKING:
+    from harmonia.cluster import Cluster, Switch
 
 
 def register(commands: options.Commands) -> None:
@@ -14,13 +18,19 @@ def register(commands: options.Commands) -> None:
     shell.set_defaults(run=_shell)
 
 
-def _shell(arguments: argparse.Namespace) -> int:
+def chosen_switch(cluster: "Cluster", name: str | None) -> "Switch":
+    """The one named, or else the one that serves group 0."""
     from harmonia.controlplane import admin
+
+    name = name or admin.overview(cluster)["groups"][0]["switch"]
+    return cluster.switch(name or cluster.switches[0].name)
+
+
+def _shell(arguments: argparse.Namespace) -> int:
     from harmonia.topologies.machine import prepare_environment
 
     cluster = options.cluster(arguments)
-    name = arguments.name or admin.status(cluster)["groups"][0]["switch"]
-    switch = cluster.switch(name or cluster.switches[0].name)
+    switch = chosen_switch(cluster, arguments.name)
     command = [sys.executable, "-P", "-m", "harmonia.controlplane.switches.shell"]
     command += [f"--grpc-addr={switch.grpc}", f"--device-id={switch.device_id}"]
     if tls := cluster.tls:

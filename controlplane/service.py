@@ -20,6 +20,7 @@ from harmonia.control import Report
 from harmonia.control.channel import ControlSocket
 from harmonia.controlplane.admin import STANDBY, AdminReply, AdminRequest
 from harmonia.controlplane.controller import Controller
+from harmonia.controlplane.extensions import Extensions
 from harmonia.controlplane.groups.health import Action
 from harmonia.controlplane.requests import Desk, Requests
 from harmonia.controlplane.store.file import StateFile
@@ -119,6 +120,7 @@ class _Service:
         self._bell, self._ring = socket.socketpair()
         self._ring.setblocking(False)
         self._requests = Requests(desk, controller, self._drivers)
+        self._extensions = Extensions(controller, pipeline)
         self._logged: dict[int, tuple[object, ...]] = {}
         self._logged_actions: dict[int, Action] = {}
 
@@ -126,9 +128,11 @@ class _Service:
         """For as long as this controller leads."""
         with self._bell, self._ring, contextlib.closing(self._requests):
             try:
+                self._extensions.start()
                 while self._leads():
                     self._step()
             finally:
+                self._extensions.close()
                 for driver in self._drivers.values():
                     driver.stop()
 
@@ -150,11 +154,16 @@ class _Service:
                 controller.on_report(message, now)
             elif isinstance(message, AdminRequest):
                 requests.append((message, sender))
-        answers = [(self._requests.obey(each, sender, now), sender) for each, sender in requests]
+        answers = [(self._obey(each, sender, now), sender) for each, sender in requests]
         self._decide(now)
         for answer, sender in answers:
             if answer is not None and self._leads():
                 self._control.send(answer, sender)
+
+    def _obey(self, request: AdminRequest, sender: Endpoint, now: float) -> AdminReply | None:
+        if request.command == "keep_entry":
+            return self._extensions.keep_entry(request)
+        return self._requests.obey(request, sender, now)
 
     def _is_from_its_place(self, report: Report, sender: Endpoint) -> bool:
         """A retired machine may still run, and another have its place."""
@@ -173,6 +182,7 @@ class _Service:
             self._drivers[name].plan(connection, services)
         for group, replica, config in effects.configs:
             self._control.send(config, cluster.groups[group].replicas[replica].control)
+        self._extensions.announce_epochs()
         self._log()
 
     def _drive(self, cluster: Cluster) -> None:
@@ -181,7 +191,14 @@ class _Service:
             drivers.pop(name).stop()
         for switch in cluster.switches:
             if switch.name not in drivers:
-                driver = SwitchDriver(cluster, switch, self._pipeline, self._notify, self._leads)
+                driver = SwitchDriver(
+                    cluster,
+                    switch,
+                    self._pipeline,
+                    self._notify,
+                    self._leads,
+                    self._extensions.attach,
+                )
                 drivers[switch.name] = driver
                 driver.start()
             drivers[switch.name].cluster = cluster

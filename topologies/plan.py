@@ -8,6 +8,7 @@ from pathlib import Path
 from harmonia import cluster_file
 from harmonia.cluster import Cluster, check_workers
 from harmonia.cluster_file import ClusterFile
+from harmonia.controlplane import application_process
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.topologies import engines, links, machine, wiring
 from harmonia.topologies.local import localized
@@ -60,7 +61,9 @@ def make(
     if described.cluster.etcd is not None and machine.which("etcd") is None:
         raise HarmoniaError("etcd is not on PATH; install the package etcd-server")
     links.check(described)
-    engine, reason = engines.choose(engine)
+    for application in described.cluster.applications:
+        application_process.check(application)
+    engine, reason = engines.choose(engine, described.cluster)
     folder.create()
     text = cluster_file.dump(described)
     return Plan(

@@ -35,7 +35,9 @@ class SwitchDriver(threading.Thread):
         pipeline: Pipeline,
         notify: Notify,
         leads: Callable[[], bool] = lambda: True,
+        attach: Callable[[str, Connection], None] = lambda switch, connection: None,
     ) -> None:
+        """`attach` hears of each connection, once its switch runs the program."""
         super().__init__(name=switch.name, daemon=True)
         self.cluster = cluster
         """May be replaced by one with other hosts. The next plan brings them to the switch."""
@@ -44,6 +46,7 @@ class SwitchDriver(threading.Thread):
         self._stopped = False
         self._pipeline = pipeline
         self._notify = notify
+        self._attach = attach
         self._wake = threading.Event()
         self._plan: tuple[int, dict[int, Service]] = (0, {})
         self._connection: Connection | None = None
@@ -90,6 +93,7 @@ class SwitchDriver(threading.Thread):
         logger.info("switch %s is up%s", self._switch.name, ", with a new pipeline" * pushed)
         self._connection, self.trouble = connection, ""
         self._notify(self._switch.name, number, held.epochs)
+        self._attach(self._switch.name, connection)
 
         timing, done, audited = self.cluster.timing, None, time.monotonic()
         while True:
@@ -137,7 +141,7 @@ class SwitchDriver(threading.Thread):
         try:
             decisions = connection.read_counter("Ingress.scheduler.decisions", list(cells))
             refused = connection.read_counter(_REFUSED, sorted(ports))
-        except (HarmoniaError, ValueError):  # The latter if the channel has just been closed.
+        except HarmoniaError:
             return {}, 0
         return {cells[cell]: count for cell, count in decisions.items()}, sum(refused.values())
 
@@ -149,5 +153,5 @@ class SwitchDriver(threading.Thread):
         groups = list(range(len(self.cluster.groups)))
         try:
             return connection.read_counter("Ingress.scheduler.waits", groups)
-        except (HarmoniaError, ValueError):
+        except HarmoniaError:
             return {}

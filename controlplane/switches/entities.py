@@ -86,15 +86,15 @@ class Entities:
         entry = pb.TableEntry(table_id=table.preamble.id, metadata=_MARK)
         for field, value in zip(table.match_fields, key, strict=True):
             if isinstance(value, int):
-                entry.match.add(field_id=field.id, exact={"value": _bytes(value)})
+                entry.match.add(field_id=field.id, exact={"value": canonical(value)})
             elif value[1]:
-                prefix = {"value": _bytes(value[0]), "prefix_len": value[1]}
+                prefix = {"value": canonical(value[0]), "prefix_len": value[1]}
                 entry.match.add(field_id=field.id, lpm=prefix)
         if call is not None:
             action = self._named(call.action)
             entry.action.action.action_id = action.preamble.id
             for parameter, argument in zip(action.params, call.arguments, strict=True):
-                entry.action.action.params.add(param_id=parameter.id, value=_bytes(argument))
+                entry.action.action.params.add(param_id=parameter.id, value=canonical(argument))
         return pb.Entity(table_entry=entry)
 
 
@@ -128,6 +128,6 @@ def _match_value(match: Any) -> int | tuple[int, int]:
     return int.from_bytes(match.exact.value)
 
 
-def _bytes(value: int) -> bytes:
+def canonical(value: int) -> bytes:
     """P4Runtime's canonical form: as short as possible, but not empty."""
     return value.to_bytes(max((value.bit_length() + 7) // 8, 1))

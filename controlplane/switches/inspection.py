@@ -90,8 +90,7 @@ def _serving_switch(
     """The one with the newest epoch, so that no controller is needed."""
     answered, problem = [], None
     for switch, service in zip(cluster.schedulers, cluster.services, strict=True):
-        with netns.inside(namespace) if namespace else contextlib.nullcontext():
-            sock = stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+        sock = stack.enter_context(netns.open_socket(namespace, socket.SOCK_DGRAM))
         prober = _Prober(sock, group, len(cluster.groups))
         try:
             sock.connect((service, REQUEST_PORT))

@@ -1,6 +1,7 @@
 """A P4Runtime client. Every call has a deadline."""
 
 import contextlib
+import functools
 import hashlib
 import queue
 import secrets
@@ -24,6 +25,8 @@ from harmonia.errors import HarmoniaError, InputError
 DEADLINE: Final = 2.0
 PUSH_DEADLINE: Final = 60.0
 """The eBPF engine compiles a program that it has not seen before."""
+MAX_UNSENT: Final = 1024
+"""Packet-outs."""
 
 _LOWEST: Final = 1 << 64
 _TAG: Final = int.from_bytes(b"HARM")
@@ -43,6 +46,11 @@ _OPTIONS: Final = (
 class SwitchError(HarmoniaError):
     """A switch did not answer, or refused."""
 
+    def __init__(self, message: str, code: str = "UNKNOWN") -> None:
+        super().__init__(message)
+        self.code = code
+        """The name of gRPC's code for the cause."""
+
 
 class Connection:
     """One connection as a switch's primary controller. It is not reused after an error."""
@@ -58,15 +66,14 @@ class Connection:
         """It bids and writes only while it `leads`. So the next leader's bid is the higher one."""
         self._leads = leads
         self._device = device_id
-        if tls is None:
-            self._channel = grpc.insecure_channel(target, _OPTIONS)
-        else:
-            self._channel = grpc.secure_channel(target, _credentials(tls), _OPTIONS)
+        self._channel = open_channel(target, tls)
         self._stub = p4runtime_pb2_grpc.P4RuntimeStub(self._channel)
         self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._verdict: queue.SimpleQueue[str | None] = queue.SimpleQueue()
         self.lost: str | None = None
         """Why this connection is no longer primary."""
+        self.on_message: Callable[[Any], None] = lambda _: None
+        """Takes what the stream brings beside arbitration, on the stream's thread."""
         try:
             self._arbitrate(on_loss)
         except SwitchError:
@@ -95,6 +102,7 @@ class Connection:
         try:
             for response in stream:
                 if not response.HasField("arbitration"):
+                    self.on_message(response)
                     continue
                 update = response.arbitration
                 highest = update.election_id.high << 64 | update.election_id.low
@@ -110,14 +118,14 @@ class Connection:
                 elif highest == claimed and update.status.code == code_pb2.OK:
                     self._verdict.put(None)
         except grpc.RpcError as error:
-            reason = _describe(error)
+            reason = ": ".join(_describe(error))
         self.lost = reason
         self._verdict.put(reason)
         on_loss()
 
     def ensure_pipeline(self, p4info: str, config: bytes) -> bool:
         """Push the pipeline unless the switch runs it already, since a push clears all state."""
-        info = text_format.Parse(p4info, p4info_pb2.P4Info(), allow_unknown_field=True)
+        info = parse_p4info(p4info)
         self._entities = Entities(info)
         cookie = int.from_bytes(hashlib.sha256(config).digest()[:8])
         if (running := self._cookie()) == cookie:
@@ -131,19 +139,19 @@ class Connection:
             config={"p4info": info, "p4_device_config": config, "cookie": {"cookie": cookie}},
         )
         self._require_lead()
-        with _explained("pushing the pipeline"):
+        with explained("pushing the pipeline"):
             self._stub.SetForwardingPipelineConfig(request, timeout=PUSH_DEADLINE)
         return True
 
     def _delete_multicast_groups(self) -> None:
         """A push makes BMv2 forget its groups but keep their copies, which would then add up."""
-        groups = self._read([multicast_group(0)], DEADLINE)
-        self._write([pb.Update(type=pb.Update.DELETE, entity=group) for group in groups])
+        groups = self.read([multicast_group(0)], DEADLINE)
+        self.write([pb.Update(type=pb.Update.DELETE, entity=group) for group in groups])
 
     def _cookie(self) -> int | None:
         kind = pb.GetForwardingPipelineConfigRequest.COOKIE_ONLY
         request = pb.GetForwardingPipelineConfigRequest(device_id=self._device, response_type=kind)
-        with _explained("asking for the pipeline"):
+        with explained("asking for the pipeline"):
             try:
                 response = self._stub.GetForwardingPipelineConfig(request, timeout=DEADLINE)
             except grpc.RpcError as error:
@@ -154,47 +162,64 @@ class Connection:
 
     def read_tables(self, only: str | None = None, deadline: float = DEADLINE) -> Tables:
         """One table's entries, or all that the controller's tables and groups hold."""
-        return self._entities.decode(self._read(self._entities.queries(only), deadline))
+        return self._entities.decode(self.read(self._entities.queries(only), deadline))
 
     def read_counter(self, name: str, indices: list[int]) -> dict[int, int]:
-        found = self._read([self._entities.counter(name, index) for index in indices], DEADLINE)
+        found = self.read([self._entities.counter(name, index) for index in indices], DEADLINE)
         return {e.counter_entry.index.index: e.counter_entry.data.packet_count for e in found}
 
     def clear_counter(self, name: str, indices: list[int]) -> None:
         cells = [self._entities.counter(name, index) for index in indices]
         for cell in cells:
             cell.counter_entry.data.SetInParent()
-        self._write([pb.Update(type=pb.Update.MODIFY, entity=cell) for cell in cells])
+        self.write([pb.Update(type=pb.Update.MODIFY, entity=cell) for cell in cells])
 
-    def _read(self, entities: list[Any], deadline: float) -> list[Any]:
+    def read(self, entities: list[Any], deadline: float) -> list[Any]:
         if not entities:
             return []
         request = pb.ReadRequest(device_id=self._device, entities=entities)
-        with _explained("reading"):
+        with explained("reading"):
             responses = self._stub.Read(request, timeout=deadline)
             return [entity for response in responses for entity in response.entities]
 
     def reconcile(self, held: Tables, wanted: Tables) -> None:
         """Write the difference. With none, nothing is sent."""
         for updates in self._entities.batches(held, wanted):
-            self._write(updates)
+            self.write(updates)
 
-    def _write(self, updates: list[Any]) -> None:
+    def write(self, updates: list[Any]) -> None:
         if updates:
             request = pb.WriteRequest(
                 device_id=self._device, election_id=self._election, updates=updates
             )
             self._require_lead()
-            with _explained("writing"):
+            with explained("writing"):
                 self._stub.Write(request, timeout=DEADLINE + len(updates) / 100)
+
+    def send_packet(self, packet_out: Any) -> None:
+        """It is dropped if the switch is behind."""
+        if self._requests.qsize() < MAX_UNSENT and self._leads():
+            self._requests.put(pb.StreamMessageRequest(packet=packet_out))
 
     def _require_lead(self) -> None:
         if not self._leads():
             raise SwitchError(_DEPOSED)
 
     def close(self) -> None:
+        self.lost = self.lost or "the connection is closed"
         self._requests.put(None)
         self._channel.close()
+
+
+def open_channel(target: str, tls: Tls | None) -> Any:
+    if tls is None:
+        return grpc.insecure_channel(target, _OPTIONS)
+    return grpc.secure_channel(target, _credentials(tls), _OPTIONS)
+
+
+@functools.lru_cache(maxsize=4)
+def parse_p4info(text: str) -> Any:
+    return text_format.Parse(text, p4info_pb2.P4Info(), allow_unknown_field=True)
 
 
 def _is_outranked(highest: int, status: int) -> bool:
@@ -220,19 +245,22 @@ def _credentials(tls: Tls) -> Any:
 
 
 @contextlib.contextmanager
-def _explained(doing: str) -> Iterator[None]:
+def explained(doing: str) -> Iterator[None]:
     try:
         yield
     except grpc.RpcError as error:
-        raise SwitchError(f"{doing}: {_describe(error)}") from None
+        code, cause = _describe(error)
+        raise SwitchError(f"{doing}: {code}: {cause}", code) from None
+    except ValueError as error:  # Another thread has closed the channel.
+        raise SwitchError(f"{doing}: {error}") from None
 
 
-def _describe(error: Any) -> str:
-    """A failed call's cause, down to the first update of a batch that was refused."""
+def _describe(error: Any) -> tuple[str, str]:
+    """A failed call's code and cause, down to the first update of a batch that was refused."""
     for name, value in error.trailing_metadata() or ():
         if name == "grpc-status-details-bin":
             for detail in status_pb2.Status.FromString(value).details:
                 update = pb.Error()
                 if detail.Unpack(update) and update.canonical_code != code_pb2.OK:
-                    return f"{code_pb2.Code.Name(update.canonical_code)}: {update.message}"
-    return f"{error.code().name}: {error.details()}"
+                    return code_pb2.Code.Name(update.canonical_code), update.message
+    return error.code().name, error.details() or ""
