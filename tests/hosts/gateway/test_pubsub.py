@@ -10,6 +10,9 @@ from harmonia.errors import InputError
 from harmonia.hosts import AsyncClient, Client, Message
 from harmonia.hosts.client.subscribers import MAX_UNREAD
 from harmonia.hosts.store import resp
+from harmonia.wire import Path
+from harmonia.wire.codec import PATH
+from harmonia.wire.key_list import pack_list
 from tests.conftest import wait_until
 from tests.hosts.gateway.talk import MIB, Line, key_on, pack
 
@@ -76,6 +79,16 @@ def test_a_pipeline_of_messages_and_writes_keeps_its_order(bed, line):
         commands = [c for n in range(200) for c in (["PUBLISH", f"mixed-{n}", n], ["INCR", key])]
         assert line.pipeline(commands)[::2] == [b":1\r\n"] * 200
         assert [int(resp.parse_reply(each)[3]) for each in sub.receive(200)] == list(range(200))
+
+
+def test_publish_makes_no_key_dirty(bed):
+    """The switch takes it neither as wide nor as a write of any object."""
+    with Client(bed.cluster) as client:
+        client.publish("clean", "")
+        planner = client._commands._planner
+        request = planner.packer.alone(planner.step(0, [b"PUBLISH", b"clean", b""]))
+        assert request.listed == pack_list([])
+        assert client._call(request).packet[PATH] == Path.NONE
 
 
 def test_a_slow_subscriber_is_closed_and_delays_no_other(bed, line):
