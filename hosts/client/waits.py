@@ -48,11 +48,12 @@ def read_streams(planner: Planner, database: int, arguments: Arguments) -> Proce
         return (yield from _retry(planner, step, wait, _STREAM, reply))
     while reply in _NOTHING and (yield wait):
         reply = yield step
-    if reply.startswith((b"-NOGROUP", b"-WRONGTYPE")):
-        return (
-            _NO_GROUP if (yield from _types(planner, database, wait)) == {_STREAM} else _NO_STREAM
-        )
-    return reply
+    if reply.startswith(b"-NOGROUP"):
+        types = set()
+        for key in wait.keys:
+            types.add((yield planner.step(database, [b"TYPE", key])))
+        return _NO_GROUP if types == {_STREAM} else _NO_STREAM
+    return _NO_STREAM if reply.startswith(b"-WRONGTYPE") else reply
 
 
 def _wait(step: Step, arguments: Arguments, queue: Hashable, began: float, seconds: float) -> Await:
@@ -64,18 +65,24 @@ def _retry(planner: Planner, step: Step, wait: Await, wanted: bytes, nothing: by
     """As in Redis, a key that gets another type than the wanted one ends no wait."""
     while (yield wait):
         if (reply := (yield step)).startswith(b"-WRONGTYPE"):
-            if wanted in (yield from _types(planner, step.command.database, wait)):
-                return reply
-        elif reply not in _NOTHING:
+            types, reply = yield from _with_types(planner, step, wait)
+            if types and wanted not in types:
+                continue
+        if reply not in _NOTHING:
             return reply
     return nothing if nothing == resp.NULL else resp.NO_ARRAY
 
 
-def _types(planner: Planner, database: int, wait: Await) -> Generator[Step, bytes, set[bytes]]:
-    types = set()
-    for key in wait.keys:
-        types.add((yield planner.step(database, [b"TYPE", key])))
-    return types
+def _with_types(
+    planner: Planner, step: Step, wait: Await
+) -> Generator[Step, bytes, tuple[set[bytes], bytes]]:
+    """Try again, and learn in the same instant which types the keys have."""
+    commands = [*([b"TYPE", key] for key in wait.keys), step.command.arguments]
+    reply = yield planner.transaction(step.command.database, commands, ())
+    if reply.startswith(b"-"):
+        return set(), reply
+    *types, reply = resp.split(reply.partition(b"\r\n")[2])[0]
+    return set(types), reply
 
 
 def _last_id(planner: Planner, database: int, key: bytes) -> Generator[Step, bytes, bytes]:

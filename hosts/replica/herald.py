@@ -131,6 +131,7 @@ class Herald:
             if follower.interests in self._events.audience.members:
                 self._tell(link, follower, [], last=True)
                 self.on_unfollow(link)
+                self.behind = True
 
     def _stage(self, follower: _Follower, office: Office, present: int) -> None:
         changes, follower.asked = follower.asked, no_counts()

@@ -209,6 +209,9 @@ class Replica:
         effects, parts = Effects([], [], [], []), self.parts
         self.standing.advance(now)
         self._wall = wall
+        if parts.herald.behind:  # What a follower has asked comes before this step's writes.
+            self._attend_followers(self._assess())
+            effects.news = parts.herald.release(parts.executor.certain, now)
         try:
             self._step(effects, now)
         except StoreFailed as failure:
@@ -219,7 +222,7 @@ class Replica:
         if durability and durability.commit_output(effects, self.life.order.exposed, now):
             self._due = -math.inf
         if parts.herald.followers or parts.events.unreleased or parts.herald.behind:
-            effects.news = parts.herald.release(parts.executor.certain, now)
+            effects.news = [*effects.news, *parts.herald.release(parts.executor.certain, now)]
         return effects
 
     def _on_store_failure(self, failure: StoreFailed, now: float) -> None:

@@ -117,6 +117,7 @@ SCENES = {
     "another type first": ("BLPOP a 0", ["SET a x", "DEL a", "RPUSH a y"]),
     "a renamed list": ("BLPOP a 0", ["DEL b", "RPUSH b x", "RENAME b a"]),
     "a moved element": ("BLPOP a 0", ["DEL b", "RPUSH b x", "BLMOVE b a LEFT LEFT 0"]),
+    "a target of another type": ("BLMOVE a b LEFT LEFT 0", ["RPUSH a x"]),
     "a script": ("BLPOP a 0", ["EVAL redis.call('RPUSH',ARGV[1],'x') 1 b a"]),
     "a transaction": ("BLPOP a 0", ["MULTI", "RPUSH a x", "RPUSH a y", "EXEC"]),
 }
@@ -138,6 +139,15 @@ def test_whatever_ends_a_wait_in_redis_ends_it_here(bed, plain, plain_redis, sce
             return waiter.receive()
 
     assert outcome(bed.redis_port) == outcome(plain_redis)
+
+
+def test_a_wrong_type_that_soon_passes_ends_no_wait(bed, line):
+    with Line(bed.redis_port) as waiter:
+        for _ in range(10):
+            waiter.send(pack("BLPOP passing 0"))
+            wait_for_waiters(line, 1)
+            line.call("SET passing x"), line.pipeline(["DEL passing", "RPUSH passing y"])
+            assert resp.parse_reply(waiter.receive()[0]) == [b"passing", b"y"]
 
 
 def test_an_entry_wakes_every_reader_of_its_stream(bed, line):
