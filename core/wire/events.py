@@ -49,6 +49,8 @@ class Bookmark(NamedTuple):
 
 @message
 class Follow(NamedTuple):
+    name: int
+    """The same on all links of one follower, so that its clients count once."""
     number: int
     """Counts from 0 on each link."""
     after: Bookmark | None

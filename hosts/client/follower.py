@@ -2,11 +2,12 @@
 
 import itertools
 import math
+import secrets
 from typing import Final, NamedTuple
 
 from harmonia.cluster import Cluster
 from harmonia.hosts.keyspace.audience import Interests
-from harmonia.wire.events import WINDOW, Bookmark, Follow, News, Topic, no_counts
+from harmonia.wire.events import WINDOW, Bookmark, Counts, Follow, News, Topic, no_counts
 
 LINGER: Final = 10.0
 """Seconds for which a link stays open although nothing is wanted."""
@@ -35,6 +36,7 @@ class Follower:
 
     def __init__(self, group: int, outbox: Outbox) -> None:
         self._group = group
+        self._name = secrets.randbits(63)
         self._outbox = outbox
         self._interests = Interests()
         self._changes = no_counts()
@@ -70,7 +72,7 @@ class Follower:
         if not self._links or now >= min(self._heard + lease, self._asked + _PATIENCE * lease):
             self._seek(cluster, now)
         elif self.version > self._sent_version or self._weight - self._taken >= WINDOW // 4:
-            self._send(Follow(self._sent, None, self.version, self._changes, self._weight), now)
+            self._send(None, self._changes, now)
         self.deadline = self._heard + lease
 
     def _seek(self, cluster: Cluster, now: float) -> None:
@@ -83,9 +85,10 @@ class Follower:
         wanted = no_counts()
         for copy, counts in zip(wanted, self._interests.counts, strict=True):
             copy.update(counts)
-        self._send(Follow(0, self._bookmark, self.version, wanted, 0), now)
+        self._send(self._bookmark, wanted, now)
 
-    def _send(self, follow: Follow, now: float) -> None:
+    def _send(self, after: Bookmark | None, changes: Counts, now: float) -> None:
+        follow = Follow(self._name, self._sent, after, self.version, changes, self._weight)
         self._outbox += [(link, follow) for link in self._links]
         self._sent += 1
         self._changes, self._sent_version, self._taken = no_counts(), self.version, self._weight

@@ -16,7 +16,7 @@ from harmonia.hosts.client.follower import Link
 from harmonia.hosts.client.lobby import Lobby
 from harmonia.hosts.client.subscribers import TIMEOUT, Subscribers
 from harmonia.messages import Malformed, pack, unpack
-from harmonia.netns import inside
+from harmonia.netns import open_socket
 from harmonia.wire import EVENTS_PORT, MAX_COMMAND
 from harmonia.wire.events import MAX_TOPIC_BYTES, News
 
@@ -91,8 +91,7 @@ class Links:
             self.subscribers.cluster = known = latest
         try:
             ip = known.groups[link.group].replicas[link.replica].links[link.switch].ip
-            with inside(self._netns):
-                tcp = socket.socket()
+            tcp = open_socket(self._netns)
         except (IndexError, OSError, HarmoniaError):
             return
         tcp.setblocking(False)

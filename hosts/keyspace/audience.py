@@ -39,13 +39,14 @@ class Audience:
     """All followers go to one replica of a group, which therefore knows the whole audience."""
 
     def __init__(self) -> None:
-        self.members: set[Interests] = set()
+        self.members: dict[int, Interests] = {}
+        """By their followers' names."""
 
     def receivers(self, kind: Topic, channel: bytes) -> int:
-        return sum(each.receivers(kind, channel) for each in self.members)
+        return sum(each.receivers(kind, channel) for each in self.members.values())
 
     def subscribers(self, kind: Topic, name: bytes) -> int:
-        return sum(each.counts[kind].get(name, 0) for each in self.members)
+        return sum(each.counts[kind].get(name, 0) for each in self.members.values())
 
     def names(self, kind: Topic) -> set[bytes]:
-        return {name for each in self.members for name in each.counts[kind]}
+        return {name for each in self.members.values() for name in each.counts[kind]}

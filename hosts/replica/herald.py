@@ -49,8 +49,12 @@ class _Staged(NamedTuple):
 
 @dataclass(eq=False)
 class _Follower:
+    """As one of its links shows it."""
+
+    name: int
     told: Bookmark | None
     """Where its last news ended."""
+    served: bool = False
     cursor: int = 0
     """The messages up to here are told, or are not wanted."""
     interests: Interests = field(default_factory=Interests)
@@ -93,7 +97,7 @@ class Herald:
 
     def on_follow(self, link: Hashable, follow: Follow) -> None:
         if follow.number == 0:
-            self.followers.setdefault(link, _Follower(follow.after))
+            self.followers.setdefault(link, _Follower(follow.name, follow.after))
         follower = self.followers.get(link)
         if follower is None or follow.number != follower.heard:
             return  # If one was lost, its sender will give this link up.
@@ -109,7 +113,7 @@ class Herald:
     def on_unfollow(self, link: Hashable) -> None:
         self._asking.pop(link, None)
         if (follower := self.followers.pop(link, None)) is not None:
-            self._events.audience.members.discard(follower.interests)
+            self._recount(follower.name)
             self._await(follower, dict.fromkeys(follower.interests.counts[Topic.KEY], 0))
 
     def attend(self, office: Office | None, present: int) -> bool:
@@ -128,7 +132,7 @@ class Herald:
 
     def _dismiss(self) -> None:
         for link, follower in list(self.followers.items()):
-            if follower.interests in self._events.audience.members:
+            if follower.served:
                 self._tell(link, follower, [], last=True)
                 self.on_unfollow(link)
                 self.behind = True
@@ -137,15 +141,25 @@ class Herald:
         changes, follower.asked = follower.asked, no_counts()
         follower.staged = _Staged(present, follower.version, changes)
         self._await(follower, changes[Topic.KEY])  # Later entries may be applied ahead.
-        if follower.interests in self._events.audience.members:
+        begun, follower.served = follower.served, True
+        if self._events.audience.members.get(follower.name) is not follower.interests:
+            self._recount(follower.name)
+        if begun:
             return
-        self._events.audience.members.add(follower.interests)
         if follower.told is not None and follower.told[:2] == office[:2]:
             follower.cursor = follower.told.number
             follower.interests.update(changes)
             self._marks["follower resumed"] += 1
         else:
             follower.told = None
+
+    def _recount(self, name: int) -> None:
+        """A follower has several links while it seeks, and one that is dead may linger."""
+        members = self._events.audience.members
+        if links := [each for each in self.followers.values() if each.name == name and each.served]:
+            members[name] = max(links, key=lambda each: each.version).interests
+        else:
+            members.pop(name, None)
 
     def _await(self, follower: _Follower, changes: dict[bytes, int]) -> None:
         awaited, own = self._events.awaited, follower.interests.counts[Topic.KEY]
@@ -162,7 +176,7 @@ class Herald:
         if everyone := bool(keys or events.released > before or now >= self._due):
             self._due = now + self._pause / 2
         for link, follower in list((self.followers if everyone else self._asking).items()):
-            if follower.interests in events.audience.members:
+            if follower.served:
                 follower.keys |= follower.interests.counts[Topic.KEY].keys() & keys
                 if follower.weight - follower.taken < WINDOW:
                     self._serve(link, follower, now)

@@ -108,6 +108,16 @@ def test_a_follower_resumes_at_the_next_replica(group, silently):
     assert heard == ["on", b"1", b"2"]
 
 
+def test_a_follower_counts_once_however_many_links_it_has(group):
+    group.heralds[2].on_unfollow = lambda link: None
+    group.subscribe()
+    audience = group.events[2].audience
+    assert len(group.heralds[2].followers) == len(CLUSTER.schedulers) > 1
+    assert audience.receivers(Topic.CHANNEL, b"c") == 1
+    group.subscribe()
+    assert audience.receivers(Topic.CHANNEL, b"c") == 2
+
+
 def test_lost_news_is_told_again(group):
     heard = group.subscribe()
     for payload, cut in ((b"1", {2}), (b"2", set())):
