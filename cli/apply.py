@@ -9,7 +9,7 @@ from harmonia.errors import InputError
 
 
 def register(commands: options.Commands) -> None:
-    parser = options.command(commands, "apply", "add or retire machines, as an edited file says")
+    parser = options.command(commands, "apply", "change machines or memory, as an edited file says")
     parser.add_argument("file", type=Path, metavar="FILE", help="the edited cluster file")
     parser.add_argument("--dry-run", action="store_true", help="only show the change")
     parser.add_argument("--yes", action="store_true", help="do not ask before making it")

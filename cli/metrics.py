@@ -1,20 +1,32 @@
-"""The figures of `harmonia status` in Prometheus's format. Each scrape asks the controller."""
+"""The figures of `harmonia status`, and gateways' latencies, in Prometheus's format.
+
+Each scrape asks the controller and the gateways.
+"""
 
 import contextlib
 import signal
-from collections.abc import Callable, Iterable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import redis
 from prometheus_client import CollectorRegistry, Metric, start_http_server
+from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
+from redis.backoff import NoBackoff
+from redis.retry import Retry
 
 from harmonia.cluster import Cluster
 from harmonia.controlplane import admin
-from harmonia.errors import HarmoniaError
+from harmonia.errors import HarmoniaError, InputError
 
 Json = dict[str, Any]
 Rows = list[tuple[dict[str, str], Json]]
 """Labels, each with the part of the status that they name."""
+
+_BOUNDS = [1 << power for power in range(6, 24)]
+"""Microseconds: from 64 to 8 seconds. A gateway's own buckets end at powers of two."""
+_GATEWAY_SECONDS = 3.0
 
 _SWITCH = (
     ("up", "gauge", "Whether the controller reaches the switch."),
@@ -38,7 +50,7 @@ _DIRTY_SET = (
 )
 _MEMORY = (
     ("used", "gauge", "Bytes of data in the group's fullest Redis."),
-    ("limit", "gauge", "The bytes past which the group refuses to grow."),
+    ("limit", "gauge", "The bytes past which the group evicts keys or refuses to grow."),
     ("full", "gauge", "Whether writes that would grow the data are refused."),
 )
 _REPLICA = (
@@ -86,6 +98,9 @@ def _figures(status: Json) -> Iterator[Metric]:
     ):
         facts = ((at | {key: str(row[key]) for key in keys}, 1) for at, row in rows)
         yield _metric(f"{prefix}_info", "gauge", f"The {prefix}'s {', '.join(keys)}.", facts)
+    for key, kind, meaning in _MEMORY[:2]:
+        sizes = ((at, group["memory"][key]) for at, group in groups)
+        yield _metric(f"memory_{key}_bytes", kind, meaning, sizes)
     alarms = (({"alarm": alarm}, 1) for alarm in status["etcd_alarms"])
     yield _metric("etcd_alarm", "gauge", "The alarms that etcd has raised.", alarms)
     counts = ((at | {"decision": d}, n) for at, g in groups for d, n in g["counters"].items())
@@ -106,9 +121,65 @@ class StatusCollector(Collector):
             yield from _figures(status)
 
 
-def serve(cluster: Cluster, port: int) -> None:
+class GatewayCollector(Collector):
+    def __init__(self, addresses: Sequence[str], password: bytes | None) -> None:
+        self._gateways = dict(_gateway(address, password) for address in addresses)
+
+    def collect(self) -> Iterator[Metric]:
+        durations = HistogramMetricFamily(
+            "harmonia_gateway_command_duration_seconds",
+            "The time from a command's turn at the gateway until its reply is there.",
+            labels=["gateway", "command"],
+        )
+        answers: list[tuple[dict[str, str], float]] = []
+        for name, gateway in self._gateways.items():
+            try:
+                for command, buckets, seconds in _histograms(gateway):
+                    durations.add_metric([name, command], buckets, seconds)
+            except redis.RedisError as error:
+                print(f"gateway {name}: {error}", file=sys.stderr, flush=True)
+                answers.append(({"gateway": name}, 0))
+            else:
+                answers.append(({"gateway": name}, 1))
+        yield _metric("gateway_up", "gauge", "Whether the gateway answers.", answers)
+        yield durations
+
+
+def _gateway(address: str, password: bytes | None) -> tuple[str, redis.Redis]:
+    """Its label, which holds no password, and a client."""
+    try:
+        client = redis.Redis.from_url(
+            address if "://" in address else f"redis://{address}",
+            password=password,
+            protocol=3,
+            socket_timeout=_GATEWAY_SECONDS,
+            retry=Retry(NoBackoff(), 1),
+        )
+        client.connection_pool.make_connection()  # This finds a wrong option in the URL.
+        return "{host}:{port}".format_map({"port": 6379} | client.get_connection_kwargs()), client
+    except (ValueError, KeyError, TypeError, redis.RedisError) as error:
+        raise InputError("--gateway must be HOST:PORT, or a redis:// or rediss:// URL") from error
+
+
+def _histograms(gateway: Any) -> Iterator[tuple[str, list[tuple[str, float]], float]]:
+    """Each command with its buckets, and the sum of its seconds."""
+    histograms = gateway.execute_command("LATENCY", "HISTOGRAM")
+    totals = gateway.info("commandstats")
+    for name, histogram in histograms.items():
+        counts = histogram[b"histogram_usec"].items()
+        buckets = [
+            (str(bound / 1e6), max((count for end, count in counts if end <= bound), default=0))
+            for bound in _BOUNDS
+        ]
+        micros = totals.get(f"cmdstat_{name.decode()}", {}).get("usec", 0)
+        yield name.decode(), [*buckets, ("+Inf", histogram[b"calls"])], micros / 1e6
+
+
+def serve(cluster: Cluster, port: int, gateways: Sequence[str], password: bytes | None) -> None:
     """Serve on loopback until Ctrl-C."""
     registry = CollectorRegistry()
+    if gateways:
+        registry.register(GatewayCollector(gateways, password))
     registry.register(StatusCollector(lambda: admin.status(cluster)))
     try:
         start_http_server(port, "127.0.0.1", registry)

@@ -40,6 +40,10 @@ def register(commands: options.Commands) -> None:
     )
     controller.set_defaults(run=partial(_kill_or_start, "controller"))
 
+    gateway = options.command(commands, "gateway", "kill or start the testbed's gateway")
+    gateway.add_argument("action", type=str.lower, choices=("kill", "start"))
+    gateway.set_defaults(run=partial(_kill_or_start, "gateway"), name="gateway")
+
     move = options.command(commands, "move-state", "move the stopped controller's state into etcd")
     options.add_cluster(move)
     options.add_json(move)

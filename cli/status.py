@@ -5,6 +5,7 @@ import json
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from harmonia.cli import options
@@ -32,6 +33,15 @@ def register(commands: options.Commands) -> None:
     metrics = options.command(commands, "metrics", "offer the figures of status to Prometheus")
     metrics.add_argument(
         "--port", type=options.port, default=9740, metavar="P", help="on 127.0.0.1 (default: 9740)"
+    )
+    metrics.add_argument(
+        "--gateway",
+        action="append",
+        metavar="ADDRESS",
+        help="add its latencies: HOST:PORT or a rediss:// URL, repeatable (default: the testbed's)",
+    )
+    metrics.add_argument(
+        "--password-file", type=Path, metavar="FILE", help="holds the gateways' password"
     )
     options.add_cluster(metrics)
     metrics.set_defaults(run=_metrics)
@@ -195,6 +205,12 @@ def _columns(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def _metrics(arguments: argparse.Namespace) -> int:
     from harmonia.cli.metrics import serve
+    from harmonia.hosts.gateway import access
+    from harmonia.topologies import testbed
 
-    serve(options.cluster(arguments), arguments.port)
+    cluster, gateways = options.cluster(arguments), arguments.gateway or []
+    if not gateways and testbed.runs(cluster) and (port := testbed.attach().redis_port):
+        gateways = [f"127.0.0.1:{port}"]
+    password = access.load(arguments.password_file, None, None).password
+    serve(cluster, arguments.port, gateways, password)
     return 0

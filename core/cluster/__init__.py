@@ -18,6 +18,10 @@ PRIMARY_PROTOCOLS: Final = (*(name for name in TRAITS if TRAITS[name].primary),)
 DIRTY_SETS: Final = ("table", "sketch")
 READS: Final = ("wait", "paper")
 CHOICES: Final = ("load", "weights", "uniform")
+EVICTIONS: Final = (
+    *("none", "allkeys-lru", "allkeys-random"),
+    *("volatile-lru", "volatile-random", "volatile-ttl"),
+)
 STORAGES: Final = ("memory", "disk")
 MAX_WORKERS: Final = 64
 """Processes of one gateway."""
@@ -186,6 +190,8 @@ class Cluster:
     """The least that the log on disk grows between two checkpoints."""
     other_controllers: tuple[Endpoint, ...] = ()
     etcd: Etcd | None = None
+    eviction: str = "none"
+    """One of `EVICTIONS`: which keys make room once a group has reached `max_memory`."""
     split_commands: bool = False
     """Whether MGET and its kin run group by group when their keys span groups."""
     templates: Path | None = None
@@ -202,10 +208,11 @@ class Cluster:
 
     @property
     def roster(self) -> int:
-        """A checksum of who is in the cluster and where, by which roles compare their files."""
+        """A checksum of what `apply` can change, by which roles compare their files."""
         hosts = [[(r.name, r.links, r.control) for r in group.replicas] for group in self.groups]
         switches = [(s.name, s.mac, s.service, s.trunks) for s in self.switches]
-        return zlib.crc32(repr((hosts, self.clients, switches, self.controllers)).encode()) + 1
+        machines = (hosts, self.clients, switches, self.controllers)
+        return zlib.crc32(repr((machines, self.max_memory, self.eviction)).encode()) + 1
 
     @property
     def schedulers(self) -> tuple[Switch, ...]:

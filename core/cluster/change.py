@@ -7,17 +7,19 @@ from typing import Final
 from harmonia.cluster import Cluster, Group, Host, Switch
 from harmonia.errors import InputError
 
-_MAY_CHANGE: Final = ("groups", "switches", "clients", "other_controllers", "origin")
+_SETTINGS: Final = ("max_memory", "eviction")
+_MAY_CHANGE: Final = ("groups", "switches", "clients", "other_controllers", "origin", *_SETTINGS)
 _KEYS: Final = {"data_dir": "storage or data_dir", "controller": "the first controller"}
 
 
 def describe(old: Cluster, new: Cluster) -> list[str]:
-    """The machines that come and go, but for replicas. InputError if anything else changes."""
+    """What changes, but for replicas. InputError if a running cluster cannot follow it."""
     for name in (field.name for field in dataclasses.fields(Cluster)):
         if name not in _MAY_CHANGE and getattr(old, name) != getattr(new, name):
             raise InputError(
                 f"{_KEYS.get(name, name)} differs from the running cluster's, and only replicas,"
-                " clients, standby switches and standby controllers can change while it runs"
+                " clients, standby switches, standby controllers, max_memory and eviction can"
+                " change while it runs"
             )
     if [group.protocol for group in old.groups] != [group.protocol for group in new.groups]:
         raise InputError(
@@ -27,6 +29,11 @@ def describe(old: Cluster, new: Cluster) -> list[str]:
     _check_switches(old, new)
     _check_hosts(old, new)
     return [
+        *(
+            f"set {name} to {getattr(new, name) or 'its default'}"
+            for name in _SETTINGS
+            if getattr(old, name) != getattr(new, name)
+        ),
         *_comings("switch", (s.name for s in old.switches), (s.name for s in new.switches)),
         *_comings("client", (c.name for c in old.clients), (c.name for c in new.clients)),
         *_comings("controller", map(str, old.controllers), map(str, new.controllers)),

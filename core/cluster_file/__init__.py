@@ -13,6 +13,7 @@ import tomli_w
 from harmonia.cluster import (
     CHOICES,
     DIRTY_SETS,
+    EVICTIONS,
     READS,
     STORAGES,
     Cluster,
@@ -51,7 +52,7 @@ _KEYS = (
     *("clients", "harmonia", "dirty_set", "stages", "slots", "seq_limit", "mtu", "io", "timing"),
     *("cpu", "controller", "secret_file", "tls", "run_dir", "state_file", "client_netns"),
     *("max_memory", "reads", "choice", "scripts", "storage", "data_dir", "controllers", "etcd"),
-    *("links", "split_commands", "templates", "applications", "packet_log"),
+    *("links", "eviction", "split_commands", "templates", "applications", "packet_log"),
 )
 
 
@@ -69,9 +70,9 @@ class ClusterFile:
     """In a testbed: what its cables do to frames."""
 
 
-def default_run_dir() -> Path:
-    """Where a testbed keeps its files. An ordinary user has a folder of their own."""
-    usual = f"/tmp/harmonia-{os.geteuid()}" if os.geteuid() else ROOTS_RUN_DIR
+def default_run_dir(testbed: bool = True) -> Path:
+    """Where roles keep their files. An ordinary user's testbed has a folder of its own."""
+    usual = f"/tmp/harmonia-{os.geteuid()}" if testbed and os.geteuid() else ROOTS_RUN_DIR
     return Path(os.environ.get("HARMONIA_RUN_DIR") or usual).absolute()
 
 
@@ -90,11 +91,13 @@ def read(path: Path | None, overrides: Mapping[str, object] | None = None) -> Cl
     if path is None:
         path = default_run_dir() / TESTBED_FILE
         try:
-            path.stat()
+            owners = {path.stat().st_uid, path.parent.lstat().st_uid}
         except PermissionError as error:
             raise HarmoniaError(f"the testbed in {path.parent} is root's; use sudo") from error
         except OSError as error:
             raise HarmoniaError("no testbed is up; start one with `harmonia up`") from error
+        if os.geteuid() and owners - {0, os.geteuid()}:
+            raise HarmoniaError(f"{path.parent} is another user's; set HARMONIA_RUN_DIR")
     origin = Origin(path.absolute(), _version(path))
     top = Table(_toml(read_text(path, MAX_BYTES), path), None, path)
     merged = dict(top.data)
@@ -152,6 +155,8 @@ def describe(data: Mapping[str, object], origin: Path) -> ClusterFile:
     top = Table(data, _KEYS, origin)
     run_dir = top.path("run_dir", default_run_dir())
     nodes = Nodes(top, run_dir)
+    if nodes.wired and (real := top.path("run_dir", default_run_dir(testbed=False))) != run_dir:
+        run_dir, nodes = real, Nodes(top, real)
     # Epochs must outlive a reboot of a real controller, and /run does not.
     beside = origin.absolute().parent / f"{origin.stem}.state.json"
     data_dir = _data_dir(top)
@@ -177,6 +182,7 @@ def describe(data: Mapping[str, object], origin: Path) -> ClusterFile:
         seq_limit=top.integer("seq_limit", Cluster.seq_limit, 2, Cluster.seq_limit),
         mtu=top.integer("mtu", 1500 if nodes.wired else Cluster.mtu, 576, Cluster.mtu),
         max_memory=top.size("max_memory", MIN_MEMORY, MAX_MEMORY) if "max_memory" in top else None,
+        eviction=_eviction(top),
         timing=_timing(top.table("timing", ("tick", "beat", "lease", "drift"))),
         secret_file=_secret_file(top, nodes),
         tls=_tls(top, nodes),
@@ -234,6 +240,11 @@ def _data_dir(top: Table) -> Path | None:
     if "data_dir" in top:
         top.fail("data_dir", 'is unused while data lives in memory; set storage = "disk"')
     return None
+
+
+def _eviction(top: Table) -> str:
+    policy = top.choice("eviction", Cluster.eviction, (*EVICTIONS, "noeviction"))
+    return policy if policy in EVICTIONS else "none"
 
 
 def _applications(top: Table) -> tuple[str, ...]:
@@ -313,6 +324,7 @@ def dump(file: ClusterFile) -> str:
         **{key: str(getattr(cluster, key)) for key in paths if getattr(cluster, key)},
         **({} if cluster.scripts else {"scripts": False}),
         **{key: getattr(cluster, key) for key in optional if getattr(cluster, key)},
+        **({} if cluster.eviction == "none" else {"eviction": cluster.eviction}),
         **({"applications": list(cluster.applications)} if cluster.applications else {}),
         "io": file.io,
         **({"storage": "disk"} if cluster.data_dir else {}),

@@ -164,7 +164,7 @@ class _Agent:
             self._peers.attach(cluster)
         except HarmoniaError as error:
             return str(error)
-        self._replica.on_switches(len(cluster.schedulers))
+        self._replica.on_cluster(cluster)
         self._cluster, self._roster = cluster, cluster.roster
         logger.info("it follows the changed cluster file")
         return ""

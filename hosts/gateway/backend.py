@@ -15,6 +15,7 @@ from harmonia.hosts.client.connection import Connection
 from harmonia.hosts.client.links import LoopLinks
 from harmonia.hosts.client.pipelines import Batcher, Pipeline
 from harmonia.hosts.client.planner import Planner
+from harmonia.hosts.gateway.meter import Meter
 from harmonia.hosts.store.arguments import Arguments
 from harmonia.hosts.store.commands import CommandTable
 from harmonia.wire.events import Topic
@@ -26,10 +27,11 @@ OnTable = Callable[[HarmoniaError | None], None]
 
 
 class Backend:
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, cluster: Cluster, meter: Meter) -> None:
+        self.meter = meter
         calls = Calls(cluster, TIMEOUT, random.SystemRandom(), patient=True)
         self._connection = Connection(cluster, calls, self._after_outcomes)
-        self._batcher = Batcher(cluster, self._connection.start)
+        self._batcher = Batcher(cluster, self._connection.start, observer=meter)
         self._flush_due = False
         self._timer: asyncio.TimerHandle | None = None
         self._due = self._timer_due = math.inf
@@ -40,7 +42,6 @@ class Backend:
         self.call_soon = self._connection.loop.call_soon
         self.links = LoopLinks(cluster)
         self.links.subscribers.on_commit = self._connection.learn_index
-        self.occupied = [self.links.lobby]
         self.procedures = procedures.by_name(len(cluster.groups))
         self.planner: Planner | None = None
         self._waiting: list[OnTable] = []

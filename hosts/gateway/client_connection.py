@@ -44,6 +44,11 @@ def _alone(procedures: frozenset[bytes]) -> frozenset[bytes]:
     return _ALONE | procedures
 
 
+def _address(end: tuple[str, int] | None) -> str:
+    host, port, *_ = end or ("?", 0)
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 class ClientConnection(asyncio.Protocol):
     """`admit` may turn it away. `release` is called when it is closed and has no command left."""
 
@@ -62,6 +67,7 @@ class ClientConnection(asyncio.Protocol):
         self._driver: Driver | None = None
         self.subscriptions: subscriptions.Subscriptions | None = None
         """From its first command about them on."""
+        self._awaited: asyncio.Future[bytes] | None = None
         self._parser = Parser()
         self._parsed: deque[Arguments] = deque()
         self._pipeline = Pipeline(self._on_replies, self._on_errors)
@@ -83,6 +89,19 @@ class ClientConnection(asyncio.Protocol):
         """The client is not reading its replies."""
 
     @property
+    def state(self) -> State:
+        return self._state
+
+    @property
+    def closing(self) -> bool:
+        return self._stopped or self._lost
+
+    @property
+    def waits(self) -> bool:
+        """Whether it is in a blocking command."""
+        return self._driver is not None and self._driver.blocks
+
+    @property
     def unread(self) -> int:
         return 0 if self._lost else self._transport.get_write_buffer_size()
 
@@ -95,6 +114,8 @@ class ClientConnection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(MAX_UNREAD, MAX_UNREAD // 2)
+        ends = (_address(transport.get_extra_info(end)) for end in ("peername", "sockname"))
+        self._state.address, self._state.local_address = ends
         if not self._admit(self):
             self._held += b"-ERR max number of clients reached\r\n"
             self._hang_up()
@@ -229,9 +250,11 @@ class ClientConnection(asyncio.Protocol):
         elif name in subscriptions.COMMANDS and not queued:
             self._subscribe(name, arguments)
         elif name in local.COMMANDS and not queued:
-            self._held += local.answer(state, name, arguments)
-            if state.quitting:
-                self._hang_up()
+            if isinstance(own := local.answer(state, name, arguments), bytes):
+                self._add_local(own)
+            else:
+                self._running, self._awaited = True, own
+                own.add_done_callback(self._on_awaited)
         elif name in transactions.AT_ONCE and not queued:
             check_arity(name, 1, arguments)
             self._held += transactions.AT_ONCE[name](state)
@@ -279,6 +302,17 @@ class ClientConnection(asyncio.Protocol):
             self.abort()
         else:
             self._hang_up()
+
+    def _add_local(self, reply: bytes) -> None:
+        self._held += reply
+        if self._state.quitting:
+            self._hang_up()
+
+    def _on_awaited(self, reply: asyncio.Future[bytes]) -> None:
+        self._awaited = None
+        if not reply.cancelled():
+            self._add_local(reply.result())
+            self._on_replies([])
 
     def _drive(self, arguments: Arguments, procedure: Procedure) -> None:
         self._running = True

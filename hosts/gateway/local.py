@@ -1,13 +1,15 @@
 """The commands that concern a connection or the gateway, and never reach a replica."""
 
+import asyncio
 import hmac
 import re
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Final
 
-from harmonia.errors import CommandError, InputError
-from harmonia.hosts.gateway import replies, settings
+from harmonia.errors import CommandError, HarmoniaError, InputError
+from harmonia.hosts.gateway import clients, monitoring, replies, settings
 from harmonia.hosts.gateway.state import State, Transaction
+from harmonia.hosts.keyspace.info import REDIS_VERSION
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import (
     Arguments,
@@ -20,22 +22,31 @@ from harmonia.hosts.store.arguments import (
 from harmonia.hosts.store.command import DATABASES
 from harmonia.hosts.store.resp import OK
 
-REDIS_VERSION: Final = "7.0.0"
-"""The oldest that a replica may run. Clients choose their commands by it."""
-MAX_NAME: Final = 1024
 _MAX_HELLO: Final = 32
 
 _INTEGER: Final = re.compile(rb"0|-?[1-9][0-9]{0,17}")
-_PRINTABLE: Final = re.compile(rb"[!-~]*")
 _WRONG_PASSWORD: Final = "WRONGPASS invalid username-password pair or user is disabled."
 BEFORE_AUTH: Final = frozenset({b"auth", b"hello", b"quit", b"reset"})
 
 
-def answer(state: State, name: bytes, arguments: Arguments) -> bytes:
-    """Reply to a command in `COMMANDS`. Errors are raised."""
+def answer(state: State, name: bytes, arguments: Arguments) -> bytes | asyncio.Future[bytes]:
+    """Reply to a command in `COMMANDS`. Errors are raised, unless the reply has to wait."""
     arity, handler = COMMANDS[name]
     check_arity(name, arity, arguments)
-    return handler(state, arguments)
+    began = state.service.meter.now()
+    if not isinstance(reply := handler(state, arguments), bytes):
+        return asyncio.ensure_future(_awaited(state, name, reply, began))
+    state.service.meter.on_local(name, began)
+    return reply
+
+
+async def _awaited(state: State, name: bytes, reply: Awaitable[bytes], began: float) -> bytes:
+    try:
+        return await reply
+    except HarmoniaError as error:
+        return replies.error(error)
+    finally:
+        state.service.meter.on_local(name, began)
 
 
 def _ping(state: State, arguments: Arguments) -> bytes:
@@ -95,7 +106,7 @@ def _hello(state: State, arguments: Arguments) -> bytes:
             case [b"auth", user, password, *options]:
                 _log_in(state, user, password)
             case [b"setname", wanted, *options]:
-                name = _label("Client names", wanted)
+                name = clients.label("Client names", wanted)
             case _:
                 raise InputError(f"Syntax error in HELLO option '{quote(options[0])}'")
     if state.locked:
@@ -117,60 +128,6 @@ def _hello(state: State, arguments: Arguments) -> bytes:
     return replies.encode(greeting, state.resp3)
 
 
-def _label(what: str, label: bytes) -> bytes:
-    if len(label) > MAX_NAME:
-        raise InputError(f"{what} cannot be longer than {MAX_NAME:,} bytes.")
-    if not _PRINTABLE.fullmatch(label):
-        raise InputError(f"{what} cannot contain spaces, newlines or special characters.")
-    return label
-
-
-def _client(state: State, arguments: Arguments) -> bytes:
-    match [option(arguments[1]), *arguments[2:]]:
-        case [b"id"]:
-            return replies.encode(state.number, state.resp3)
-        case [b"getname"]:
-            return replies.encode(state.name or None, state.resp3)
-        case [b"setname", name]:
-            state.name = _label("Client names", name)
-        case [b"setinfo", field, value] if option(field) == b"lib-name":
-            state.library = _label("lib-name", value)
-        case [b"setinfo", field, value] if option(field) == b"lib-ver":
-            state.library_version = _label("lib-ver", value)
-        case [b"setinfo", field, _]:
-            raise InputError(f"Unrecognized option '{quote(field)}'")
-        case [b"info"]:
-            return replies.text(_describe_client(state), state.resp3)
-        case [b"id" | b"getname" | b"setname" | b"setinfo" | b"info" as verb, *_]:
-            raise wrong_arity(b"client|" + verb)
-        case _:
-            # Clients try out newer subcommands, and know by these words that one is missing.
-            raise InputError(
-                f"unknown subcommand '{quote(arguments[1])}'. Harmonia refuses administration; "
-                "its CLIENT has ID, INFO, GETNAME, SETNAME and SETINFO"
-            )
-    return OK
-
-
-def _describe_client(state: State) -> str:
-    return (
-        f"id={state.number} name={state.name.decode()} db={state.database} "
-        f"resp={3 if state.resp3 else 2} "
-        f"lib-name={state.library.decode()} lib-ver={state.library_version.decode()}\n"
-    )
-
-
-def _info(state: State, arguments: Arguments) -> bytes:
-    wanted = set(map(option, arguments[1:]))
-    everything = not wanted or wanted & {b"all", b"default", b"everything"}
-    sections = (
-        f"# {title}\r\n" + "".join(f"{field}:{value}\r\n" for field, value in fields.items())
-        for title, fields in state.describe_server().items()
-        if everything or title.lower().encode() in wanted
-    )
-    return replies.text("\r\n".join(sections), state.resp3)
-
-
 def _function(state: State, arguments: Arguments) -> bytes:
     match [option(arguments[1]), *map(option, arguments[2:])]:
         case [b"flush"] | [b"flush", b"sync" | b"async"]:  # There are none, so this is done.
@@ -179,17 +136,21 @@ def _function(state: State, arguments: Arguments) -> bytes:
             raise refusal(b"function", "functions are not replicated; use EVAL")
 
 
-COMMANDS: Final[dict[bytes, tuple[int, Callable[[State, Arguments], bytes]]]] = {
+COMMANDS: Final[dict[bytes, tuple[int, Callable[[State, Arguments], bytes | Awaitable[bytes]]]]] = {
     b"auth": (-2, _auth),
-    b"client": (-2, _client),
+    b"client": (-2, clients.client),
     b"config": (-2, settings.config),
     b"echo": (2, lambda _, arguments: resp.bulk(arguments[1])),
     b"function": (-2, _function),
     b"hello": (-1, _hello),
-    b"info": (-1, _info),
+    b"info": (-1, monitoring.info),
+    b"latency": (-2, monitoring.latency),
     b"ping": (-1, _ping),
     b"quit": (-1, _quit),
     b"reset": (1, _reset),
+    b"role": (1, monitoring.role),
     b"select": (2, _select),
+    b"slowlog": (-2, monitoring.slowlog),
+    b"wait": (3, monitoring.wait),
 }
 """Each one's arity and handler."""

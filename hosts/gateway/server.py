@@ -11,19 +11,19 @@ import resource
 import signal
 import socket
 import time
-from importlib import metadata
-from typing import Any, Final, NamedTuple
+from typing import Any, Final
 
 import uvloop
 
 from harmonia.cluster import Cluster, check_workers
 from harmonia.errors import HarmoniaError, InputError
-from harmonia.hosts.gateway import local, workers
+from harmonia.hosts.gateway import workers
 from harmonia.hosts.gateway.access import Access
 from harmonia.hosts.gateway.backend import Backend
 from harmonia.hosts.gateway.client_connection import ClientConnection
-from harmonia.hosts.gateway.state import Sections, State
-from harmonia.wire import Path
+from harmonia.hosts.gateway.meter import Meter
+from harmonia.hosts.gateway.overview import Overview, Place
+from harmonia.hosts.gateway.state import State
 
 MAX_CLIENTS: Final = 4096
 """Of one worker, as is `MAX_MEMORY`."""
@@ -36,16 +36,6 @@ _SWEEP_SECONDS: Final = 0.1
 _SPARE_FILES: Final = 128
 
 log = logging.getLogger(__name__)
-
-
-class Place(NamedTuple):
-    """Where one process stands in its gateway."""
-
-    port: int
-    max_clients: int
-    worker: int = 0
-    workers: int = 1
-    access: Access = Access()
 
 
 def run_gateway(
@@ -63,8 +53,8 @@ def run_gateway(
             text = "the gateway listens beyond this machine without %s; see `--help`"
             log.warning(text, " or ".join(access.lacks))
 
-        def work(number: int, channel: socket.socket) -> None:
-            uvloop.run(_serve_parent(cluster, Place(port, room, number, count, access), channel))
+        def work(number: int, channel: socket.socket, others: list[socket.socket]) -> None:
+            uvloop.run(_serve_parent(cluster, Place(port, room, number, others, access), channel))
 
         if count == 1:
             uvloop.run(_serve(cluster, Place(port, room, access=access), listeners))
@@ -111,11 +101,14 @@ async def _serve(cluster: Cluster, place: Place, listeners: list[socket.socket])
 async def _serve_parent(cluster: Cluster, place: Place, channel: socket.socket) -> None:
     """Until the parent kills this process, or dies."""
     loop, gateway = asyncio.get_running_loop(), Gateway(cluster, place)
-    async with asyncio.TaskGroup() as adoptions:
+    async with asyncio.TaskGroup() as tasks:
 
         def on_connection() -> None:
-            if (connection := workers.take_connection(channel)) is not None:
-                adoptions.create_task(gateway.adopt(connection))
+            connection, is_client = workers.take_connection(channel)
+            if connection is not None and is_client:
+                tasks.create_task(gateway.adopt(connection))
+            elif connection is not None:
+                tasks.create_task(workers.answer(connection, gateway.overview.on_question))
 
         workers.announce(channel)
         loop.add_reader(channel, on_connection)
@@ -133,10 +126,9 @@ class Gateway:
     """Belongs to the loop that is running when it is made."""
 
     def __init__(self, cluster: Cluster, place: Place) -> None:
-        self._cluster = cluster
         self._place = place
         self._loop = asyncio.get_running_loop()
-        self._backend = Backend(cluster)
+        self._backend = Backend(cluster, Meter(place.worker, place.workers))
         self._tls: dict[str, Any] = {}
         if place.access.tls is not None:
             self._tls = {"ssl": place.access.tls, "ssl_handshake_timeout": HANDSHAKE_SECONDS}
@@ -145,8 +137,7 @@ class Gateway:
         self._stalls: dict[ClientConnection, tuple[int, float]] = {}
         """How much each blocked client has left to read and to run, and since when."""
         self._servers: list[asyncio.Server] = []
-        self._version = metadata.version("harmonia-p4")
-        self._started = time.monotonic()
+        self.overview = Overview(cluster, place, self._backend, self._clients)
         self._timer = self._loop.call_later(_SWEEP_SECONDS, self._sweep)
 
     async def accept_from(self, listener: socket.socket) -> None:
@@ -170,12 +161,14 @@ class Gateway:
         self._backend.close()
 
     def _new_client(self) -> ClientConnection:
-        state = State(next(self._numbers), self._describe, self._place.access.password)
+        state = State(next(self._numbers), self.overview, self._place.access.password)
         return ClientConnection(self._backend, state, self._admit, self._clients.discard)
 
     def _admit(self, client: ClientConnection) -> bool:
         if len(self._clients) >= self._place.max_clients:
+            self.overview.rejected += 1
             return False
+        self.overview.accepted += 1
         self._clients.add(client)
         return True
 
@@ -206,34 +199,3 @@ class Gateway:
                     "dropping a client that leaves %d bytes of replies unread", client.unread
                 )
                 client.abort()
-
-    def _describe(self) -> Sections:
-        reads = self._backend.reads
-        return {
-            "Server": {
-                "redis_version": local.REDIS_VERSION,
-                "redis_mode": "standalone",
-                "process_id": os.getpid(),
-                "tcp_port": self._place.port,
-                "uptime_in_seconds": int(time.monotonic() - self._started),
-            },
-            "Clients": {
-                "connected_clients": len(self._clients),
-                "blocked_clients": sum(lobby.guests for lobby in self._backend.occupied),
-                "maxclients": self._place.max_clients,
-            },
-            "Memory": {"maxmemory": 0, "maxmemory_policy": "noeviction"},
-            "Persistence": {"loading": 0, "aof_enabled": 0},
-            "Replication": {"role": "master"},
-            "Cluster": {"cluster_enabled": 0},
-            "Harmonia": {
-                "harmonia_version": self._version,
-                "workers": self._place.workers,
-                "worker": self._place.worker,
-                "fast_reads": (fast := reads[Path.FAST] + reads[Path.SPREAD]),
-                "waiting_reads": reads[Path.WAIT],
-                "normal_reads": reads.total() - fast - reads[Path.WAIT],
-                "groups": len(self._cluster.groups),
-                "protocols": ",".join(group.protocol for group in self._cluster.groups),
-            },
-        }

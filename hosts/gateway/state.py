@@ -1,12 +1,11 @@
 """What a client has told the gateway on one connection."""
 
-from collections.abc import Callable
+import time
 from dataclasses import dataclass, field
 
+from harmonia.hosts.gateway.survey import Service
 from harmonia.hosts.store.arguments import Arguments
 from harmonia.hosts.store.command import Watch
-
-Sections = dict[str, dict[str, object]]
 
 
 @dataclass(slots=True)
@@ -26,7 +25,7 @@ class Transaction:
 @dataclass(slots=True)
 class State:
     number: int
-    describe_server: Callable[[], Sections]
+    service: Service
     password: bytes | None = None
     """The gateway's."""
     authenticated: bool = False
@@ -37,6 +36,9 @@ class State:
     library_version: bytes = b""
     transaction: Transaction = field(default_factory=Transaction)
     quitting: bool = False
+    address: str = ""
+    local_address: str = ""
+    opened: float = field(default_factory=time.monotonic)
 
     @property
     def locked(self) -> bool:

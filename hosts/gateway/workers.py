@@ -2,8 +2,11 @@
 
 The parent only accepts connections, and hands them to its workers in turn. Each worker is a whole
 gateway, with its own sockets and sessions towards the cluster, so it gets no other's replies.
+Workers put questions to each other by the channels that their connections come through.
 """
 
+import array
+import asyncio
 import contextlib
 import ctypes
 import itertools
@@ -22,10 +25,14 @@ from harmonia.errors import HarmoniaError
 _PR_SET_PDEATHSIG: Final = 1
 _PAUSE: Final = 0.01
 _READY: Final = b"\n"
+_CLIENT: Final = b"c"
+_QUESTION: Final = b"q"
 _MAX_COMPLAINT: Final = 4096
 
-Serve = Callable[[int, socket.socket], None]
-"""A worker's life, from its number and its channel to the parent."""
+Serve = Callable[[int, socket.socket, list[socket.socket]], None]
+"""A worker's life, from its number, its channel to the parent, and those to the other workers."""
+_Channel = tuple[socket.socket, socket.socket]
+"""The parent's end, and the worker's."""
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +46,10 @@ def run_workers(listeners: Sequence[socket.socket], count: int, serve: Serve) ->
     """Serve until SIGTERM or SIGINT. If a worker ends, so does the gateway, with an error."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     workers: list[_Worker] = []
+    channels = [socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET) for _ in range(count)]
     try:
         for number in range(count):
-            inherited = [*listeners, *(worker.channel for worker in workers)]
-            workers.append(_fork(number, serve, inherited))
+            workers.append(_fork(number, serve, channels, listeners))
         for worker in workers:
             _hear(worker)
         _distribute(listeners, workers)
@@ -62,34 +69,72 @@ def announce(channel: socket.socket) -> None:
     channel.setblocking(False)
 
 
-def take_connection(channel: socket.socket) -> socket.socket | None:
-    """In a worker, once its channel is readable. None if it has no file descriptor to spare."""
-    _, descriptors, _, _ = socket.recv_fds(channel, 1, 1)
-    return socket.socket(fileno=descriptors[0]) if descriptors else None
+def take_connection(channel: socket.socket) -> tuple[socket.socket | None, bool]:
+    """In a worker, once its channel is readable: a connection, and whether it is a client's.
+
+    Otherwise it is for `answer`. There is none if the worker has no file descriptor to spare.
+    """
+    kind, descriptors, _, _ = socket.recv_fds(channel, 1, 1)
+    return socket.socket(fileno=descriptors[0]) if descriptors else None, kind == _CLIENT
 
 
-def _fork(number: int, serve: Serve, inherited: list[socket.socket]) -> _Worker:
-    ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+async def ask(other: socket.socket, question: bytes) -> bytes:
+    """Put a question to the worker at the end of this channel, over a connection of its own."""
+    ours, theirs = socket.socketpair()
+    with ours:
+        with theirs:
+            rights = socket.SOL_SOCKET, socket.SCM_RIGHTS, array.array("i", [theirs.fileno()])
+            other.sendmsg([_QUESTION], [rights], socket.MSG_DONTWAIT)
+        await _say(ours, question)
+        return await _listen(ours)
+
+
+async def answer(connection: socket.socket, respond: Callable[[bytes], bytes]) -> None:
+    """The other end of `ask`, which may have given up."""
+    with connection, contextlib.suppress(OSError, ValueError):
+        await _say(connection, respond(await _listen(connection)))
+
+
+async def _say(connection: socket.socket, message: bytes) -> None:
+    connection.setblocking(False)
+    await asyncio.get_running_loop().sock_sendall(connection, message)
+    connection.shutdown(socket.SHUT_WR)
+
+
+async def _listen(connection: socket.socket) -> bytes:
+    connection.setblocking(False)
+    message = bytearray()
+    while data := await asyncio.get_running_loop().sock_recv(connection, 1 << 16):
+        message += data
+    return bytes(message)
+
+
+def _fork(
+    number: int, serve: Serve, channels: Sequence[_Channel], listeners: Sequence[socket.socket]
+) -> _Worker:
+    ours, theirs = channels[number]
     parent = os.getpid()
     try:
         pid = os.fork()
     except OSError as error:
         raise HarmoniaError(f"cannot start a worker: {error.strerror}") from error
     if pid == 0:
-        for each in (ours, *inherited):
+        for each in (ours, *listeners, *(end for _, end in channels if end is not theirs)):
             each.close()
-        _work(parent, number, serve, theirs)
+        _work(parent, number, serve, theirs, [end for end, _ in channels if end is not ours])
     theirs.close()
     return _Worker(pid, ours)
 
 
-def _work(parent: int, number: int, serve: Serve, channel: socket.socket) -> NoReturn:
+def _work(
+    parent: int, number: int, serve: Serve, channel: socket.socket, others: list[socket.socket]
+) -> NoReturn:
     try:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         if os.getppid() == parent:
-            serve(number, channel)
+            serve(number, channel, others)
     except HarmoniaError as error:
         channel.send(str(error).encode()[:_MAX_COMPLAINT])
     except Exception:
@@ -128,6 +173,6 @@ def _pass_on(listener: socket.socket, worker: _Worker) -> None:
     """While a worker's channel is full, further connections wait in the listener's backlog."""
     try:
         with listener.accept()[0] as connection:
-            socket.send_fds(worker.channel, [b"c"], [connection.fileno()])
+            socket.send_fds(worker.channel, [_CLIENT], [connection.fileno()])
     except OSError:
         time.sleep(_PAUSE)  # The client has left, or descriptors are short, or the worker ended.

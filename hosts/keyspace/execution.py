@@ -8,6 +8,7 @@ from typing import Any, Final, Protocol
 
 from harmonia.hosts.keyspace.deadlines import Deadlines
 from harmonia.hosts.keyspace.events import Events
+from harmonia.hosts.keyspace.figures import Figures
 from harmonia.hosts.keyspace.order_index import Indexes
 from harmonia.hosts.keyspace.watches import Watches
 from harmonia.hosts.store import resp
@@ -32,6 +33,7 @@ class Shared(Protocol):
     watches: Watches
     indexes: Indexes
     events: Events
+    figures: Figures
     full: bool
     owns: Callable[[bytes], bool] | None
     """Tells this group's keys, if there are other groups."""

@@ -6,7 +6,7 @@ A gateway adds up the `Usage` of all groups, and has further sections of its own
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, Final, cast
+from typing import Final
 
 import msgspec
 
@@ -119,7 +119,7 @@ def _usage(execution: Execution) -> Job[Usage]:
     process = _PROCESS.search((yield from execution.ask(b"INFO", b"memory")))
     assert process is not None
     counts, used = (yield from sizes(store)), (yield from store.memory())
-    return Usage(cast(Any, execution.shared).figures, counts, used, *map(int, process.groups()))
+    return Usage(execution.shared.figures, counts, used, *map(int, process.groups()))
 
 
 def _info(execution: Execution, arguments: list[bytes]) -> Job[bytes]:

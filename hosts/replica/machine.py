@@ -123,9 +123,10 @@ class Replica:
     def on_unfollow(self, link: Hashable) -> None:
         self.parts.herald.on_unfollow(link)
 
-    def on_switches(self, count: int) -> None:
-        """The cluster file has so many schedulers now."""
-        self.parts.prober.resize(count)
+    def on_cluster(self, cluster: Cluster) -> None:
+        """The cluster file has changed."""
+        self.parts.prober.resize(len(cluster.schedulers))
+        self.parts.upkeep.configure(cluster)
 
     def on_probe(self, switch: int, packet: bytes, now: float) -> None:
         if len(packet) < HEADER_SIZE or packet[OP] != Op.PROBE:
@@ -311,6 +312,7 @@ class Replica:
         parts.handler.tick(now)
         limit = self.life.heartbeat.least_memory(parts.upkeep.max_memory)
         parts.upkeep.on_beat(limit, in_use=parts.data.kept is None)
+        parts.upkeep.on_view(len(self.standing.lease.voters), self.standing.lease.needed)
         parts.worker.release()
         parts.worker.check_progress()
         if parts.durability:
@@ -348,8 +350,11 @@ class Replica:
         if condition.frozen or protocol is None:
             handler.refuse(writes + reads)
             return
-        if writes and self.parts.keyspace.overdue and protocol.leads:
-            writes = self._hold_for_tick(writes)
+        if writes and protocol.leads:
+            if self.parts.keyspace.overdue:
+                writes = self._hold(writes, "writes held for a tick")
+            elif self.parts.evictor.behind:
+                writes = self._hold(writes, "writes held for eviction")
         if writes:
             protocol.on_writes(writes)
             if protocol.leads and not all(map(handler.parser.can_wait, writes)):
@@ -357,9 +362,9 @@ class Replica:
         if reads:
             protocol.on_reads(reads)
 
-    def _hold_for_tick(self, writes: list[bytes]) -> list[bytes]:
+    def _hold(self, writes: list[bytes], mark: str) -> list[bytes]:
         """Refuse the clients' writes, and return the others."""
-        self._marks["writes held for a tick"] += 1
+        self._marks[mark] += 1
         passes = [self.parts.handler.is_own(write) for write in writes]
         self.parts.handler.refuse(w for w, own in zip(writes, passes, strict=True) if not own)
         return list(itertools.compress(writes, passes))
@@ -419,6 +424,7 @@ class Replica:
         effects.messages = standing.take_messages()
         packets = self.life.order.take_completion()
         if leads:
+            parts.evictor.advance(now)
             term = standing.lease.term
             wanted, self._opened = self._wants_noop or self._opened != term, term
             if (directive := parts.upkeep.take_directive(wanted)) is not None:

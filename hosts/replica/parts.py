@@ -7,6 +7,7 @@ from harmonia.hosts.disk.interface import Disk
 from harmonia.hosts.keyspace.keyspace import Keyspace
 from harmonia.hosts.protocols.log import Log
 from harmonia.hosts.replica.apply.data import HeldData
+from harmonia.hosts.replica.apply.evictor import Evictor
 from harmonia.hosts.replica.apply.executor import Executor
 from harmonia.hosts.replica.apply.interface import Archive
 from harmonia.hosts.replica.apply.memory import MemoryGauge
@@ -58,10 +59,11 @@ class Parts:
         memory = MemoryGauge(store, cluster.max_memory or store.capacity)
         self.state = state = ReplicatedState(keyspace, handler, reader.run, memory)
         self.executor = Executor(log, store, worker, state, reader, self.archive, marks)
-        self.upkeep = Upkeep(worker, state, memory)
         self.ticker = Ticker(cluster, group, keyspace, worker)
         self.events = keyspace.events
         self.herald = Herald(keyspace.events, cluster.timing.lease / 3, marks)
+        self.evictor = Evictor(cluster, keyspace, worker, memory, self.ticker)
+        self.upkeep = Upkeep(worker, state, memory, self.evictor)
 
         self.data = HeldData(log, store, self.executor, self.archive, marks)
         self.durability = (

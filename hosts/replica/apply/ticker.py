@@ -1,17 +1,18 @@
 """Carries the group's time into the log, and keeps requests from keys that should be gone."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Final
 
 from harmonia.cluster import Cluster
 from harmonia.hosts.keyspace.keyspace import Keyspace
 from harmonia.hosts.replica.worker import Worker
 from harmonia.hosts.store import request
+from harmonia.hosts.store.command import Place
 from harmonia.hosts.store.interface import Job
 from harmonia.wire import MAX_LISTED, Form, Op, object_id
 from harmonia.wire.codec import HEADER_SIZE, encode
-from harmonia.wire.key_list import LISTED_FORM, pack_list
+from harmonia.wire.key_list import LIST_SIZE, LISTED_FORM, pack_list
 
 SPACING: Final = 0.02
 """Seconds between ticks, at least. So keys that expire close together share one."""
@@ -22,6 +23,8 @@ _LAX: Final = 0.05
 _NUMBERS: Final = 1 << 31
 _MOST_NAMED: Final = 4 * MAX_LISTED
 """More keys than this expire by one wide tick, which is cheaper than naming them."""
+_FRAMING: Final = HEADER_SIZE + LIST_SIZE + request.FRAMING + 48
+_PLACE_FRAMING: Final = 5
 
 
 class Ticker:
@@ -37,9 +40,9 @@ class Ticker:
 
     def __init__(self, cluster: Cluster, group: int, keyspace: Keyspace, worker: Worker) -> None:
         self._worker = worker
-        self._room = cluster.datagram - HEADER_SIZE
+        self._room = cluster.datagram - _FRAMING
         self._ready: list[tuple[int, bytes]] = []
-        """The form and the payload of each tick that is to be sent."""
+        """The form and the payload of each write that is to be sent."""
         self._group = group
         self._groups = len(cluster.groups)
         self._grace = int(cluster.timing.lease * 1000)
@@ -70,13 +73,13 @@ class Ticker:
         self._outage = state
 
     def tick(self, now: float, nonce: int, commit: int, leads: bool) -> list[bytes]:
-        """The ticks to send."""
+        """The ticks to send, and whatever `send` was given."""
         if self._keyspace.deadlines.earliest < math.inf and self._is_due(now, leads):
             self._sent, self.due = now, now + SPACING
             if self._worker.idle:
                 self._worker.add(self._name_keys(self._time))
             else:
-                self._ready = [(Form.WIDE, request.tick(self._time))]
+                self._ready.append((Form.WIDE, request.tick(self._time)))
         if not self._ready:
             return []
         ready, self._ready = self._ready, []
@@ -94,13 +97,29 @@ class Ticker:
 
     def _name_keys(self, time: int) -> Job[None]:
         places = (yield from self._keyspace.deadlines.due(time, _MOST_NAMED)) or []
-        self._ready = []
-        for start in range(0, len(places), MAX_LISTED):
-            named = places[start : start + MAX_LISTED]
+        if places and all(self.can_name(key) for _, key in places):
+            self.send(places, lambda named: request.tick(time, named))
+        else:
+            self._ready.append((Form.WIDE, request.tick(time)))
+
+    def can_name(self, key: bytes) -> bool:
+        return len(key) + _PLACE_FRAMING <= self._room
+
+    def send(self, places: Sequence[Place], pack: Callable[[list[Place]], bytes]) -> int:
+        """Share out keys among writes that list them, and return how many that takes."""
+        shares: list[list[Place]] = []
+        room = 0
+        for place in places:
+            size = len(place[1]) + _PLACE_FRAMING
+            if size > room or len(shares[-1]) == MAX_LISTED:
+                shares.append([])
+                room = self._room
+            shares[-1].append(place)
+            room -= size
+        for named in shares:
             listed = pack_list({object_id(key) for _, key in named})
-            self._ready.append((LISTED_FORM, listed + request.tick(time, named)))
-        if not places or any(len(payload) > self._room for _, payload in self._ready):
-            self._ready = [(Form.WIDE, request.tick(time))]
+            self._ready.append((LISTED_FORM, listed + pack(named)))
+        return len(shares)
 
     def _packet(self, form: int, payload: bytes, nonce: int, commit: int) -> bytes:
         self._count += 1

@@ -2,7 +2,9 @@
 
 from typing import Final
 
+from harmonia.cluster import Cluster
 from harmonia.control import StoreReport
+from harmonia.hosts.replica.apply.evictor import Evictor
 from harmonia.hosts.replica.apply.memory import MemoryGauge
 from harmonia.hosts.replica.apply.state import ReplicatedState
 from harmonia.hosts.replica.directive import Directive
@@ -14,7 +16,10 @@ _BUSY_BEATS: Final = 5
 class Upkeep:
     """It queues a job only for an idle store, so that requests never wait behind more than one."""
 
-    def __init__(self, worker: Worker, state: ReplicatedState, memory: MemoryGauge) -> None:
+    def __init__(
+        self, worker: Worker, state: ReplicatedState, memory: MemoryGauge, evictor: Evictor
+    ) -> None:
+        self._evictor = evictor
         self._worker = worker
         self._state = state
         self._keyspace = state.keyspace
@@ -38,10 +43,19 @@ class Upkeep:
         if (verification := self._state.verification) and verification.active and self._worker.idle:
             self._worker.add(verification.advance())
 
+    def configure(self, cluster: Cluster) -> None:
+        """Follow a changed cluster file."""
+        self.max_memory = cluster.max_memory or self._keyspace.store.capacity
+        self._evictor.set_policy(cluster.eviction)
+
+    def on_view(self, replicas: int, copies: int) -> None:
+        self._keyspace.figures.replicas, self._keyspace.figures.copies = replicas, copies
+
     def on_beat(self, group_limit: int, in_use: bool) -> None:
         """An idle store is asked something at each beat, so that it cannot hang unseen."""
         worker, keyspace = self._worker, self._keyspace
         self._memory.set_limit(group_limit)
+        keyspace.figures.max_memory = group_limit
         self._directed = Directive(keyspace.full)
         self._unasked += 1
         # Under a small quota, a round trip at each beat is a good part of what a replica can do.
@@ -60,7 +74,7 @@ class Upkeep:
 
     def take_directive(self, anyway: bool) -> Directive | None:
         """What a leader should put in the log now."""
-        over = self._memory.over
+        over = self._memory.over and not self._evictor.copes
         if not (anyway or self._verify or self._keyspace.full != over != self._directed.full):
             return None
         self._directed, self._verify = Directive(over, self._verify), 0
