@@ -132,3 +132,19 @@ def test_no_path_means_the_testbed(run_dir):
 def test_limits_are_those_of_the_generator():
     assert cluster_file.MAX_STAGES == program.MAX_STAGES
     assert cluster_file.MAX_SLOTS == program.MAX_SLOTS
+
+
+def test_optional_settings_are_written_back():
+    text = 'eviction = "Volatile_TTL"\nsplit_commands = true\napplications = "hot.py:Hot, a.b:C"'
+    cluster = parse(text)
+    assert (cluster.eviction, cluster.split_commands) == ("volatile-ttl", True)
+    assert cluster.applications == ("/etc/harmonia/hot.py:Hot", "a.b:C")
+    assert parse(cluster_file.dump(cluster_file.ClusterFile(cluster))) == cluster
+    assert parse('eviction = "noeviction"') == parse("")
+
+
+def test_only_a_testbed_has_its_users_own_run_directory(monkeypatch):
+    monkeypatch.delenv("HARMONIA_RUN_DIR", raising=False)
+    monkeypatch.setattr("os.geteuid", lambda: 1234)
+    assert parse("").run_dir == Path("/tmp/harmonia-1234")
+    assert parse((EXAMPLES / "real-hosts.toml").read_text()).run_dir == Path("/run/harmonia")

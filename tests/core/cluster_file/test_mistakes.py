@@ -29,6 +29,8 @@ def wired(*links):
         ("[[groups]]\nzzz = 1", "groups[0].zzz", "use one of protocol, replicas, spares"),
         ("slots = 4\nSlots = 5", "Slots", "given twice"),
         ('protocol = "chian"', "protocol", "did you mean chain?"),
+        ('eviction = "allkeys-lfu"', "eviction", "did you mean allkeys-lru?"),
+        ('applications = ["hot.py"]', "applications", '"FILE.py:CLASS" or "MODULE:CLASS"'),
         ("protocol = chain", "not valid TOML", '"protocol = chain"; write each key once'),
         ('protocol = "chain', "not valid TOML", 'key = "text"'),
         ("version = 2\nnew_key = 1", "version", "upgrade"),
