@@ -80,9 +80,9 @@ class Pair:
             time.sleep(0.01)
         with snapshot:
             finish(target.store, target.store.load(snapshot))
-        full, deadlines, versions = source.describe()
+        full, deadlines, versions, *rest = source.describe()
         copied = {key: dict(each) for key, each in versions.items()}
-        finish(target.store, target.restore(full, deadlines, copied))
+        finish(target.store, target.restore(full, deadlines, copied, *rest))
 
     def agree(self):
         checks = [Verification(space, 1, 1) for space in self.spaces]
