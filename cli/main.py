@@ -25,7 +25,7 @@ _MODULES = (
         "table",
         "shell",
     ),
-    *("doctor", "run", "build", "check", "sim", "chaos", "bench"),
+    *("doctor", "run", "build", "check", "sim", "chaos", "bench", "load"),
 )
 
 

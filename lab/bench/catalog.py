@@ -33,6 +33,7 @@ EXPERIMENTS: Final = {
     "gateway": "the Redis gateway",
     "redis": "stock clients on Harmonia, one Redis, and Redis with stale replicas",
     "collections": "SPOP and a page of each scan, at 10,000 members and at a million",
+    "eviction": "the hit rate of a full cache, beside plain Redis",
     "jobs": "scripts of 1,000 calls, and BullMQ's jobs a second, beside plain Redis",
     "stall": "other keys' wait behind a slow command, beside plain Redis",
     "events": "messages a second, the wake-up of a blocked pop, and reads beside publishing",
@@ -43,7 +44,7 @@ EXPERIMENTS: Final = {
 
 RUNNING_ORDER: Final = (
     *("switch", "replica", "gateway", "redis", "collections", "jobs", "stall", "events"),
-    *("disk", "backup"),
+    *("eviction", "disk", "backup"),
     *("scalability", "skew", "straggler", "sessions", "ycsb"),
     *("latency", "mixed", "memory", "failover"),
     *("protocols", "generality", "footprint", "recovery"),

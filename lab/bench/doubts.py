@@ -1,7 +1,8 @@
 """The reasons to doubt a measurement, and the warnings that a result gives for them."""
 
 import enum
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Final
 
 _MOST_NAMED: Final = 3
@@ -14,9 +15,11 @@ class Doubt(enum.Enum):
     QUOTA_UNUSED = "no replica used up its quota"
     GENERATOR_BUSY = "the generator used a whole CPU"
     GENERATOR_COSTLY = "the generator's own code took {share:.0%} of a CPU"
+    SWITCH_BUSY = "the switch used a whole CPU"
     MACHINE_BUSY = "the machine had no CPU to spare"
     CPU_STOLEN = "the machine's host stole over a twentieth of its CPU time"
     WRITES_BEHIND = "the writes fell behind their rate"
+    REPLIES_BEHIND = "the replies fell behind the rate, so latency grows with the run's length"
     PACKETS_LOST = "packets were lost"
     QUEUE_GROWING = "a queue was still growing, so a longer run would be slower"
     TERM_CHANGED = "the view or the epoch changed"
@@ -28,6 +31,7 @@ class Doubt(enum.Enum):
     UNKNOWN_OUTCOMES = "{count} writes had an unknown outcome"
     UNANSWERED = "{count} requests were never answered"
 
+    VALUES_CUT = "{count} of the trace's values were cut to {size} bytes, to fit a datagram"
     NOT_MEASURED = "{what} was not measured: {why}"
     BMV2_SKIPPED = "not run on BMv2 as well: {why}"
     BMV2_FAILED = "the run on BMv2 failed: {why}"
@@ -63,6 +67,10 @@ class WarningLog:
         """`details` fill the blanks in the doubt's sentence, and `subject` goes before it."""
         sentence = (f"{subject}: " if subject else "") + doubt.value.format(**details)
         self._runs.setdefault((doubt, sentence), []).extend([run] if run else [])
+
+    def add_faults(self, faults: Mapping[Doubt, int], run: Run) -> None:
+        for fault, count in faults.items():
+            self.add(fault, replace(run, description=f"{run.description}: {count:,}"), count="some")
 
     def take(self) -> list[BenchWarning]:
         """The warnings since the last call."""

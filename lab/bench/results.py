@@ -116,7 +116,11 @@ def save(result: Result, folder: Path) -> None:
     partial = folder / f".{result.name}.json"
     partial.write_text(json.dumps(result.to_json(), indent=1), encoding="utf-8")
     partial.replace(folder / f"{result.name}.json")
-    with (folder / f"{result.name}.csv").open("w", newline="", encoding="utf-8") as file:
+    save_csv(result, folder / f"{result.name}.csv")
+
+
+def save_csv(result: Result, path: Path) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, result.columns)
         writer.writeheader()
         writer.writerows(result.points)

@@ -5,7 +5,6 @@ import importlib
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -67,16 +66,14 @@ def _run(bench: Bench, name: str) -> Result:
     meter = evidence.MachineMeter()
     with tqdm(desc=name, total=1, bar_format=_BAR, leave=False, mininterval=1) as bench.bar:
         result: Result = experiment.run(bench)
-    if (stolen := meter.stolen) > evidence.MOST_STOLEN:
+    if meter.stolen > evidence.MOST_STOLEN:
         bench.warnings.add(Doubt.CPU_STOLEN, subject="over the whole experiment")
     conditions = {
         "engine": bench.engine,
         "policy": bench.policy,
         "quick": bench.quick,
         "seed": bench.seed,
-        "machine": evidence.machine(),
-        "machine_stolen": round(stolen, 4),
-        "date": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
+        **evidence.circumstances(meter),
         "seconds": round(time.monotonic() - began),
     }
     return replace(

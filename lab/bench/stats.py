@@ -1,9 +1,10 @@
 """The arithmetic of the benchmarks."""
 
+import itertools
 import math
 import statistics
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 
@@ -27,6 +28,13 @@ class Histogram:
     @property
     def mean(self) -> float | None:
         return ratio(sum(value * count for value, count in self.buckets), self.count)
+
+    def cumulative(self) -> Iterator[tuple[float, float]]:
+        """Each value, with the share of the samples that do not exceed it."""
+        total, sums = self.count, itertools.accumulate(count for _, count in self.buckets)
+        return (
+            (value, below / total) for (value, _), below in zip(self.buckets, sums, strict=True)
+        )
 
     def percentile(self, percent: float) -> float | None:
         """The least value that this share of the samples does not exceed."""

@@ -5,26 +5,33 @@ from typing import Any
 
 from harmonia.lab.bench.harness.evidence import Usage
 from harmonia.lab.bench.harness.rig import Sample
+from harmonia.lab.bench.load.generator import Tally
 from harmonia.lab.bench.results import Point, select
 from harmonia.lab.bench.stats import Histogram, ratio, spread
 from harmonia.wire import Path, Status
 
 
-def throughput(samples: Sequence[Sample]) -> Point:
-    """The columns that give a point's rate, and the evidence of what limited it."""
-    tallies, usages = [each.tally for each in samples], [each.usage for each in samples]
+def service(tallies: Sequence[Tally]) -> Point:
+    """The columns of a point that the clients alone can tell."""
     reads = sum(tally.reads.count for tally in tallies)
     paths = (Path.FAST, Path.WAIT, Path.SPREAD)
     spread_reads = sum(tally.paths[path] for tally in tallies for path in paths)
-    seconds, quota = sum(tally.seconds for tally in tallies), samples[0].quota
-    point = spread("ops_per_s", [tally.ops_per_s for tally in tallies]) | {
-        "runs": len(samples),
+    seconds = sum(tally.seconds for tally in tallies)
+    return spread("ops_per_s", [tally.ops_per_s for tally in tallies]) | {
+        "runs": len(tallies),
         "fast_share": ratio(spread_reads, reads),
         "retries_per_s": sum(tally.retries for tally in tallies) / seconds,
+    }
+
+
+def throughput(samples: Sequence[Sample]) -> Point:
+    """The columns that give a point's rate, and the evidence of what limited it."""
+    usages = [each.usage for each in samples]
+    point = service([each.tally for each in samples]) | {
         "generator_cpu": _mean([usage.generator for usage in usages]),
         "switch_cpu": _mean([usage.switches for usage in usages]),
     }
-    return point | limits(usages, quota)
+    return point | limits(usages, samples[0].quota)
 
 
 def limits(usages: Sequence[Usage], quota: float | None) -> Point:

@@ -6,9 +6,11 @@ import platform
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
+from harmonia.controlplane.groups.health import Role
 from harmonia.lab.bench.doubts import Doubt
 from harmonia.lab.bench.load.generator import Generator, Load, Tally
 from harmonia.topologies.testbed import Testbed
@@ -41,10 +43,10 @@ class Usage:
         """By each replica, as a share of its own."""
         return [cpus / (quota * self.speeds.get(name, 1)) for name, cpus in self.replicas.items()]
 
-    def doubts(self, quota: float) -> list[Doubt]:
+    def doubts(self, quota: float | None) -> list[Doubt]:
         """The reasons to think that something other than the replicas' quotas set the rate."""
         checks = {
-            Doubt.QUOTA_UNUSED: max(self.quota_used(quota)) < SATURATED,
+            Doubt.QUOTA_UNUSED: quota and max(self.quota_used(quota)) < SATURATED,
             Doubt.GENERATOR_BUSY: self.generator > SATURATED,
             Doubt.MACHINE_BUSY: self.idle < LEAST_IDLE,
         }
@@ -111,15 +113,25 @@ class Meter:
 
 
 def shortfalls(load: Load, tally: Tally) -> list[Doubt]:
-    """The ways in which a closed loop did not measure what it was meant to."""
+    """The ways in which a load did not measure what it was meant to."""
     offered = load.write_rate * tally.seconds
     chance = 3 * math.sqrt(offered)  # By which a Poisson count may fall short.
+    due, replies = load.rate * tally.seconds, tally.reads.count + tally.writes.count
     lost = tally.retries - sum(tally.refusals.values())
     checks = {
         Doubt.WRITES_BEHIND: tally.writes.count < KEPT_UP * offered - chance,
-        Doubt.PACKETS_LOST: lost > MOST_LOST * (tally.reads.count + tally.writes.count),
+        Doubt.REPLIES_BEHIND: replies < KEPT_UP * due - 3 * math.sqrt(due),
+        Doubt.PACKETS_LOST: lost > MOST_LOST * replies,
     }
     return [doubt for doubt, holds in checks.items() if holds]
+
+
+def upsets(before: dict[str, Any], after: dict[str, Any]) -> list[Doubt]:
+    """What happened to any group between two of the controller's overviews."""
+    old, new = ([(g["view"], g["epoch"]) for g in seen["groups"]] for seen in (before, after))
+    replicas = [replica for group in after["groups"] for replica in group["replicas"]]
+    out = any(not each["reader"] and each["role"] != Role.SPARE for each in replicas)
+    return [Doubt.TERM_CHANGED] * (old != new) + [Doubt.REPLICA_OUT] * out
 
 
 def faults(tally: Tally) -> dict[Doubt, int]:
@@ -135,6 +147,15 @@ def faults(tally: Tally) -> dict[Doubt, int]:
 
 def resident_bytes(pid: int) -> int:
     return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+def circumstances(meter: MachineMeter) -> dict[str, Any]:
+    """For a result's conditions."""
+    return {
+        "machine": machine(),
+        "machine_stolen": round(meter.stolen, 4),
+        "date": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
+    }
 
 
 def machine() -> str:

@@ -15,7 +15,14 @@ from harmonia.hosts.agent.loop import BATCH
 from harmonia.hosts.client.calls import MAX_CALLS
 from harmonia.lab.bench.catalog import LEAST_GRANT
 from harmonia.lab.bench.doubts import Doubt, Run, WarningLog
-from harmonia.lab.bench.harness.evidence import MOST_STOLEN, Meter, Usage, faults, shortfalls
+from harmonia.lab.bench.harness.evidence import (
+    MOST_STOLEN,
+    Meter,
+    Usage,
+    faults,
+    shortfalls,
+    upsets,
+)
 from harmonia.lab.bench.load import generator
 from harmonia.lab.bench.load.generator import MAX_WRITES, Generator, Load, Tally
 from harmonia.topologies.testbed import Testbed
@@ -76,6 +83,10 @@ class Rig:
         self._tuned: tuple[bool, int, int] | None = None
         self._replica_rate = 0.0
         self._speeds: Mapping[str, float] = {}
+        self.new_sessions()
+
+    def new_sessions(self) -> None:
+        """Needed after a run that is far longer than the benchmarks' own."""
         self._runs = 0
         self._first_session = secrets.randbits(62) + 1
 
@@ -193,9 +204,13 @@ class Rig:
         changed = (quota, period) != (self.quota, self.period)
         self.set_quota(quota, period)
         if changed:
-            self._replica_rate = 0.0
-            trial = replace(self.saturating(), warm_up=2 * period, seconds=max(0.4, 5 * period))
-            self._replica_rate = self._run(trial).tally.ops_per_s / len(self.members)
+            self.calibrate()
+
+    def calibrate(self) -> None:
+        """Measure a replica's rate under the quota, by which `saturating` sizes its window."""
+        self._replica_rate, period = 0.0, self.period
+        trial = replace(self.saturating(), warm_up=2 * period, seconds=max(0.4, 5 * period))
+        self._replica_rate = self._run(trial).tally.ops_per_s / len(self.members)
 
     def _bearable_quota(self, replicas: int) -> float:
         self.lift_quota()
@@ -265,30 +280,28 @@ class Rig:
         with Generator(self.bed.cluster, self.next_run(load)) as running:
             running.sleep_until(0)
             meter = Meter(self.bed, self.members, running)
-            running.sleep_until(load.seconds)
+            if load.trace:
+                running.ends_within(load.seconds - running.elapsed)
+            else:
+                running.sleep_until(load.seconds)
             usage = replace(meter.read(), speeds=self._speeds)
             return Sample(running.wait(), usage, self.quota)
 
-    def measure(self, load: Load) -> Sample:
-        """Run a load, and warn of anything that makes its figure doubtful."""
-        before = self.status()
+    def measure(self, load: Load, name: str = "") -> Sample:
+        """Run a load, and warn of anything that makes its figure doubtful, under that name."""
+        before = admin.status(self.bed.cluster)
         sample = self._run(load)
-        after, doubts = self.status(), []
-        if (before["view"], before["epoch"]) != (after["view"], after["epoch"]):
-            doubts.append(Doubt.TERM_CHANGED)
-        if not all(each["reader"] for each in after["replicas"] if each["name"] in self.members):
-            doubts.append(Doubt.REPLICA_OUT)
-        if self.quota and not load.rate:
+        after = admin.status(self.bed.cluster)
+        doubts, group = upsets(before, after), before["groups"][0]
+        if self.quota and not load.is_open:
             doubts += sample.usage.doubts(self.quota) + shortfalls(load, sample.tally)
         if sample.usage.stolen > MOST_STOLEN:
             doubts.append(Doubt.CPU_STOLEN)
-        self.false_alarms += before["view"] != after["view"]
-        run = self.describe(load, before["harmonia"])
+        self.false_alarms += group["view"] != after["groups"][0]["view"]
+        run = Run(self.bed.engine, name) if name else self.describe(load, group["harmonia"])
         for doubt in doubts:
             self._warnings.add(doubt, run)
-        for fault, count in faults(sample.tally).items():
-            counted = replace(run, description=f"{run.description}: {count:,}")
-            self._warnings.add(fault, counted, count="some")
+        self._warnings.add_faults(faults(sample.tally), run)
         return sample
 
     def describe(self, load: Load, harmonia: bool) -> Run:

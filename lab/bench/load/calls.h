@@ -1,4 +1,4 @@
-// The client protocol of hosts/client/calls.py, for GET, SET and MSET of values that fit a datagram.
+// The client protocol of hosts/client/calls.py, for GET, SET, MSET and DEL in one datagram.
 
 #define MAX_SWITCHES 32
 #define ALL_SWITCHES (-1)
@@ -22,9 +22,9 @@ struct ballot {
 // A session, which has one request outstanding. Its place in `calls` ends its ID.
 struct call {
     struct stream *stream;
-    bool write, appends;
+    bool write, appends, deletes;
     char key[KEY_SIZE], neighbour[KEY_SIZE];
-    uint32_t key_number, object, number;
+    uint32_t key_number, object, number, value_size, lifetime;
     int group, attempts, sent_to, ballots_used;
     uint64_t since, time;  // The time is in milliseconds since 1970, and the same in each retry.
     nanos due;
@@ -43,9 +43,8 @@ static nanos next_retry = NEVER, patience;
 static int handshakes;  // Outstanding writes that only fetch an index.
 static int call_count, group_count, switch_count;
 static uint64_t first_session;
-static size_t value_size;
-static unsigned lifetime;
 static bool wide;
+static bool replaying;  // A key may then be absent, or have a value of any size.
 static struct pollfd sockets[MAX_SWITCHES];
 static struct batch *outboxes[MAX_SWITCHES];
 
@@ -60,7 +59,7 @@ static char *put_word(char *end, const char *word, size_t size) {
     return mempcpy(put_big_endian(end, 0xc400 | size, 2), word, size);
 }
 
-static char *put_pair(char *end, const char *key) {
+static char *put_pair(char *end, const char *key, size_t value_size) {
     end = put_big_endian(put_word(end, key, KEY_SIZE), 0xc50000 | value_size, 3);
     make_value(end, value_size, key);
     return end + value_size;
@@ -69,10 +68,16 @@ static char *put_pair(char *end, const char *key) {
 // As hosts/store/request.py packs it, in MessagePack: the time, seed 0, one command, no pipelines.
 static char *put_write(char *end, const struct call *call) {
     end = put_big_endian(mempcpy(end, "\x02\x94\xcf", 3), call->time, 8);
+    if (call->deletes) {
+        end = put_word(mempcpy(end, "\x00\x91\x92", 3), "DEL", 3);
+        return mempcpy(put_word(end, call->key, KEY_SIZE), "\x90", 1);
+    }
+    unsigned lifetime = call->lifetime;
     end = mempcpy(end, wide || lifetime ? "\x00\x91\x95" : "\x00\x91\x93", 3);
-    end = put_pair(wide ? put_word(end, "MSET", 4) : put_word(end, "SET", 3), call->key);
+    end = wide ? put_word(end, "MSET", 4) : put_word(end, "SET", 3);
+    end = put_pair(end, call->key, call->value_size);
     if (wide) {
-        end = put_pair(end, call->neighbour);
+        end = put_pair(end, call->neighbour, call->value_size);
     } else if (lifetime) {
         char digits[16];
         end = put_word(put_word(end, "EX", 2), digits, sprintf(digits, "%u", lifetime));
@@ -122,7 +127,7 @@ static void transmit(struct call *call, int target, nanos now) {
 static void send_request(struct call *call, uint64_t since, nanos now) {
     call->number++;
     call->since = since;
-    if (call->write && (wide || lifetime)) {
+    if (call->write && (wide || call->lifetime || replaying)) {
         struct timespec wall;
         clock_gettime(CLOCK_REALTIME, &wall);
         call->time = wall.tv_sec * 1000LL + wall.tv_nsec / 1000000;
@@ -164,11 +169,20 @@ static void follow(const struct call *answered, int source, nanos now) {
     }
 }
 
+// The size of the value in a reply of this size. RESP adds five bytes and the size's digits.
+static size_t size_within(int status, size_t size) {
+    if (status != STATUS_OK) return size;
+    size_t rest = size > 6 ? size - 6 : 0;
+    return rest - (rest > 10) - (rest > 101) - (rest > 1002);
+}
+
 static enum content judge(const struct call *call, int status, const char *payload, size_t size) {
+    if (call->deletes) return status == STATUS_OK && size == 4 && *payload == ':' ? CORRECT : WRONG;
     bool short_reply = status == STATUS_OK && size == 5;
     if (call->write) return short_reply && !memcmp(payload, "+OK\r\n", 5) ? CORRECT : WRONG;
     if (short_reply && !memcmp(payload, "$-1\r\n", 5)) return MISSING;
     char expected[MAX_DATAGRAM];
+    size_t value_size = replaying ? size_within(status, size) : call->value_size;
     // A read that went through the log comes back in RESP.
     size_t length = status == STATUS_OK ? sprintf(expected, "$%zu\r\n", value_size) : 0;
     make_value(expected + length, value_size, call->key);
@@ -205,6 +219,10 @@ static void on_answer(struct call *call, struct answer answer, nanos now) {
         send_request(call, answer.index, now);
         handshakes -= !is_handshake(call);
         return;
+    }
+    if (replaying && answer.content == MISSING) {
+        tally.misses += measured(now);
+        answer.content = CORRECT;
     }
     if (answer.status == STATUS_EXPIRED) tally.unknown++;
     else if (answer.content == MISSING) tally.missing++;

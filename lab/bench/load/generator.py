@@ -56,6 +56,10 @@ class Load:
     """Take the keys in order."""
     count: int = 0
     """If not 0, the run ends after this many requests."""
+    trace: str = ""
+    """If given, a file from `trace.pack` with those `count` requests."""
+    speed: float = 0.0
+    """If not 0, they fall due at the trace's own times, divided by this."""
     warm_up: float = 0.0
     seconds: float = 1.0
     drain: float = 5.0
@@ -73,20 +77,27 @@ class Load:
     """0 draws new sessions. A run that takes over another's must number its requests above it."""
     first_request: int = 0
 
-    def check(self, datagram: int) -> None:
-        """The C program relies on these bounds."""
+    @property
+    def is_open(self) -> bool:
+        return bool(self.rate or self.speed)
+
+    def largest_value(self, datagram: int) -> int:
         largest = min(datagram, native.MAX_DATAGRAM) - HEADER_SIZE - _SET_OVERHEAD
         if self.wide or self.lifetime:
             largest = (largest - _CONTEXT_OVERHEAD) // (1 + self.wide)
+        return largest
+
+    def check(self, datagram: int) -> None:
+        """The C program relies on these bounds."""
         bounds: dict[str, tuple[float, float]] = {
             "keys": (1, 100_000_000),
-            "value_size": (1, largest),
+            "value_size": (1, self.largest_value(datagram)),
             "write_ratio": (0, 1),
             **dict.fromkeys(("count", "first_request", "lifetime"), (0, 2**32 - 1)),
             **dict.fromkeys(("seed", "first_session"), (0, 2**63 - 1)),
             "patience": (0.001, MAX_PATIENCE),
             **dict.fromkeys(("window", "burst"), (1, MAX_CALLS)),
-            **dict.fromkeys(("zipf", "rate", "write_rate"), (0, 1e8)),
+            **dict.fromkeys(("zipf", "rate", "write_rate", "speed"), (0, 1e8)),
             **dict.fromkeys(("warm_up", "drain", "nap"), (0, MAX_SECONDS)),
             **dict.fromkeys(("seconds", "bin"), (0.001, MAX_SECONDS)),
         }
@@ -130,6 +141,8 @@ class Tally:
     """Of the keys that `Load.append` made, all below this number were acknowledged."""
     user_seconds: float
     """The generator's CPU time outside the kernel."""
+    misses: int = 0
+    """Of a trace's measured reads, those that found no value. They count as correct."""
 
     @property
     def ops_per_s(self) -> float:
@@ -188,8 +201,11 @@ class Generator:
     @property
     def done(self) -> bool:
         """Whether its report is ready."""
+        return self.ends_within(0)
+
+    def ends_within(self, seconds: float) -> bool:
         assert self._process.stdout
-        return bool(select.select([self._process.stdout], [], [], 0)[0])
+        return bool(select.select([self._process.stdout], [], [], max(seconds, 0))[0])
 
     def sleep_until(self, elapsed: float) -> None:
         time.sleep(max(elapsed - self.elapsed, 0))

@@ -2,6 +2,7 @@
 // it begins to measure, and at the end its tally. SIGTERM ends the measurement early.
 #include "common.h"
 #include "tally.h"
+#include "trace.h"
 #include "workload.h"
 
 #include "calls.h"
@@ -22,6 +23,9 @@ static struct stream streams[2];
 static struct popularity popularity;
 static const char *prefix, *append_prefix;
 static bool scan;
+static unsigned value_size, lifetime;
+static const struct traced *trace;  // Its next request.
+static double speed;
 static uint64_t budget, appended, scanned, first_failed = UINT64_MAX;
 static int outstanding, burst;
 static volatile sig_atomic_t stopping;
@@ -51,20 +55,37 @@ static void finish(struct call *call, bool correct) {
 
 // When the stream can next send. A request that finds no free session stays due, and grows late.
 static nanos next_due(const struct stream *stream, nanos now) {
-    nanos due = stream->rate ? stream->due : now;
+    nanos due = stream->rate || speed ? stream->due : now;
     bool able = stream->free_count && budget && handshakes < MAX_HANDSHAKES;
     return able && due < tally.end ? due : NEVER;
+}
+
+static void draw_request(struct stream *stream, struct call *call) {
+    call->write = draw(&stream->rng) < stream->write_ratio;
+    call->appends = call->write && *append_prefix;
+    if (call->appends) call->key_number = appended++;
+    else if (scan) call->key_number = scanned++ % popularity.keys;
+    else call->key_number = draw_key(&stream->rng, &popularity);
+    call->value_size = value_size;
+    call->lifetime = lifetime;
+}
+
+static void replay_request(struct stream *stream, struct call *call) {
+    call->write = trace->verb != GET;
+    call->deletes = trace->verb == DEL;
+    call->key_number = trace->key_number;
+    call->value_size = trace->size;
+    call->lifetime = trace->lifetime;
+    trace++;
+    if (speed && budget > 1) stream->due = tally.begin + fmin(trace->at / speed, NEVER / 2);
 }
 
 static void issue(struct stream *stream, nanos now) {
     for (int sent = 0; sent < burst && next_due(stream, now) <= now; sent++) {
         struct call *call = stream->free[stream->free_count - 1];
         call->due = next_due(stream, now);
-        call->write = draw(&stream->rng) < stream->write_ratio;
-        call->appends = call->write && *append_prefix;
-        if (call->appends) call->key_number = appended++;
-        else if (scan) call->key_number = scanned++ % popularity.keys;
-        else call->key_number = draw_key(&stream->rng, &popularity);
+        if (replaying) replay_request(stream, call);
+        else draw_request(stream, call);
         make_key(call->key, call->appends ? append_prefix : prefix, call->key_number);
         if (wide) make_key(call->neighbour, prefix, (call->key_number + 1) % popularity.keys);
         if (stream->rate) stream->due += draw_wait(&stream->rng, stream->rate);
@@ -117,6 +138,9 @@ static void configure(void) {
     append_prefix = text_option("append");
     scan = option("scan");
     budget = option("count") ? (uint64_t)option("count") : UINT64_MAX;
+    trace = open_trace(text_option("trace"), budget);
+    replaying = trace;
+    speed = option("speed");
     value_size = option("value_size");
     lifetime = option("lifetime");
     wide = option("wide");

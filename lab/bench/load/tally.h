@@ -14,7 +14,7 @@ static struct {
     nanos begin, end, bin;  // What is measured lies from begin to end.
     struct kind kinds[2];
     uint64_t *timeline, served[MAX_GROUPS][MAX_REPLICAS], paths[256], refusals[256];
-    uint64_t retries;
+    uint64_t retries, misses;
     uint64_t missing, wrong, unknown;  // Of the whole run, like the refusals.
 } tally;
 
@@ -88,6 +88,7 @@ static void print_tally(uint64_t unanswered, uint64_t acknowledged) {
     printf("\"missing\": %" PRIu64 ", \"wrong\": %" PRIu64 ", \"unknown\": %" PRIu64
            ", \"retries\": %" PRIu64 ", \"unanswered\": %" PRIu64 ", \"acknowledged\": %" PRIu64,
            tally.missing, tally.wrong, tally.unknown, tally.retries, unanswered, acknowledged);
+    printf(", \"misses\": %" PRIu64, tally.misses);
     printf(", \"seconds\": %.9f, \"user_seconds\": %.6f}\n",
            (double)(tally.end - tally.begin) / SECOND,
            usage.ru_utime.tv_sec + usage.ru_utime.tv_usec / 1e6);
