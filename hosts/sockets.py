@@ -2,10 +2,12 @@
 
 import socket
 import struct
+from pathlib import Path
 from typing import Final
 
 from harmonia.control.channel import cannot_listen
 from harmonia.hosts.store import batch
+from harmonia.netns import open_socket
 from harmonia.wire.codec import HEADER_SIZE
 
 LENGTH: Final = struct.Struct("!I")
@@ -15,9 +17,9 @@ BUFFER_BYTES: Final = 16 << 20
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 
 
-def datagram_socket() -> socket.socket:
+def datagram_socket(netns: Path | None = None) -> socket.socket:
     """Non-blocking, with buffers deep enough to sit out a period of CPU throttling."""
-    udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    udp = open_socket(netns, socket.SOCK_DGRAM)
     udp.setblocking(False)
     for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
         try:

@@ -13,7 +13,7 @@ from harmonia.cluster_file import Follower
 from harmonia.errors import HarmoniaError
 from harmonia.hosts.client.calls import Bulk, Calls
 from harmonia.hosts.sockets import LENGTH, MAX_BULK_REPLY, datagram_socket, send_all
-from harmonia.netns import inside
+from harmonia.netns import open_socket
 from harmonia.wire import BULK_PORT, REQUEST_PORT
 
 _LOOK_SECONDS: Final = 0.2
@@ -28,14 +28,13 @@ def client_sockets(cluster: Cluster) -> dict[int, socket.socket]:
 
 def _connect(cluster: Cluster, switches: Iterable[int]) -> dict[int, socket.socket]:
     sockets = {}
-    with inside(cluster.client_netns):
-        for switch in switches:
-            udp = datagram_socket()
-            try:
-                udp.connect((cluster.services[switch], REQUEST_PORT))
-                sockets[switch] = udp
-            except OSError:
-                udp.close()
+    for switch in switches:
+        udp = datagram_socket(cluster.client_netns)
+        try:
+            udp.connect((cluster.services[switch], REQUEST_PORT))
+            sockets[switch] = udp
+        except OSError:
+            udp.close()
     return sockets
 
 
@@ -106,8 +105,7 @@ class Endpoints:
             ip = self._cluster.groups[bulk.group].replicas[bulk.replica].links[bulk.switch].ip
         except IndexError:
             raise ConnectionError("the replica is not in this cluster file") from None
-        with inside(self._cluster.client_netns):
-            stream = socket.socket()
+        stream = open_socket(self._cluster.client_netns)
         stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return stream, (ip, BULK_PORT)
 
