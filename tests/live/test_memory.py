@@ -9,6 +9,7 @@ from harmonia.controlplane import admin
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.interface import OVER_LIMIT
 from harmonia.lab.chaos import own_redis
+from harmonia.wire import MAX_REPLY
 from tests.conftest import harmonia, wait_until
 from tests.hosts.gateway.talk import Line
 from tests.live.load import group, settle
@@ -49,7 +50,8 @@ def test_a_reply_over_the_limit_is_never_built(bed, line):
     line.call("SET", "large", b"x" * MIB)
     with undisturbed(bed):
         assert line.call("MGET", *["large"] * 300) == OVER_LIMIT
-    assert max(peak(pid) for name in REPLICAS for pid in bed.pids(name)) < 150 * MIB
+    most = 2 * MAX_REPLY + 22 * MIB  # Redis's bound on a client's output, and Redis itself.
+    assert max(peak(pid) for name in REPLICAS for pid in bed.pids(name)) < most
     line.call("DEL large")
 
 
