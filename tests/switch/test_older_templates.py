@@ -48,7 +48,7 @@ def test_listed_requests_stay_correct(copy, request, arch, dirty_set):
         pytest.skip("needs --full-size")
     program, tofino, seen = Program(arch, dirty_set=dirty_set), arch == "tna", set()
     with Rig("bmv2" if tofino else "python", PORTS) as rig:
-        for label in COPIES if everything else ["table.p4.j2"]:
+        for label in COPIES if everything else ["all"]:
             copy(COPIES[label])
             if (text := store.tokens(render(program))) in seen:
                 continue
