@@ -352,9 +352,13 @@ class Replica:
             return
         if writes and protocol.leads:
             if self.parts.keyspace.overdue:
-                writes = self._hold(writes, "writes held for a tick")
+                self._marks["writes held for a tick"] += 1
+                writes, held = self._own_and_others(writes)
+                handler.refuse(held)
             elif self.parts.evictor.behind:
-                writes = self._hold(writes, "writes held for eviction")
+                self._marks["writes held for eviction"] += 1
+                writes, held = self._own_and_others(writes)
+                handler.notify(held, Notice.WAIT)  # However long it takes, they must not give up.
         if writes:
             protocol.on_writes(writes)
             if protocol.leads and not all(map(handler.parser.can_wait, writes)):
@@ -362,12 +366,11 @@ class Replica:
         if reads:
             protocol.on_reads(reads)
 
-    def _hold(self, writes: list[bytes], mark: str) -> list[bytes]:
-        """Refuse the clients' writes, and return the others."""
-        self._marks[mark] += 1
-        passes = [self.parts.handler.is_own(write) for write in writes]
-        self.parts.handler.refuse(w for w, own in zip(writes, passes, strict=True) if not own)
-        return list(itertools.compress(writes, passes))
+    def _own_and_others(self, writes: list[bytes]) -> tuple[list[bytes], list[bytes]]:
+        """The writes that replicas have sent, and those of clients."""
+        own = [self.parts.handler.is_own(write) for write in writes]
+        others = [write for write, is_own in zip(writes, own, strict=True) if not is_own]
+        return list(itertools.compress(writes, own)), others
 
     def _run_protocol(self, now: float) -> Condition:
         assert self.protocol is not None
