@@ -32,7 +32,7 @@ class Backlog:
         self._batch = batch
         self._on_packets = on_packets
         self._packets: list[tuple[int, list[bytes]]] = []
-        self._frames: deque[tuple[Callable[[bytes], None], bytes]] = deque()
+        self._frames: deque[tuple[Callable[[bytes], None], bytes, int]] = deque()
         self.waiting = 0
         """In requests, or their size in messages. While any wait, a round must not sleep."""
         self._busy = False
@@ -51,8 +51,9 @@ class Backlog:
 
     def on_frame(self, deliver: Callable[[bytes], None], frame: bytes) -> None:
         """A peer's protocol message."""
-        self._frames.append((deliver, frame))
-        self.waiting += _weight(frame)
+        weight = 1 + len(frame) // _REQUEST_BYTES
+        self._frames.append((deliver, frame, weight))
+        self.waiting += weight
 
     def end_round(self) -> None:
         self._rounds += 1
@@ -60,7 +61,8 @@ class Backlog:
         self._busy = False
         if self.waiting and not patient:
             self._rounds = 0
-            self._release_packets()
+            if self._packets:
+                self._release_packets()
             self._release_frames()
 
     def _release_packets(self) -> None:
@@ -72,13 +74,9 @@ class Backlog:
     def _release_frames(self) -> None:
         kept = min(self.waiting - self._batch, MAX_WAITING)
         while self._frames and self.waiting > kept:
-            deliver, frame = self._frames.popleft()
-            self.waiting -= _weight(frame)
+            deliver, frame, weight = self._frames.popleft()
+            self.waiting -= weight
             deliver(frame)
-
-
-def _weight(frame: bytes) -> int:
-    return 1 + len(frame) // _REQUEST_BYTES
 
 
 def _split(packets: list[bytes]) -> tuple[list[bytes], list[bytes]]:

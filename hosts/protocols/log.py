@@ -53,6 +53,9 @@ class Log:
     def write(self, after: int, entries: Sequence[bytes]) -> None:
         """Put entries in their places. Committed ones stay, and so do any beyond the new ones."""
         assert after <= self.last
+        if after == self.last:
+            self.append(entries)
+            return
         known = max(self.commit, self.base, after)
         entries = entries[known - after :]
         place = slice(known - self.base, known - self.base + len(entries))
@@ -82,7 +85,8 @@ class Log:
 
     def commit_to(self, index: int) -> None:
         assert index <= self.last
-        self.commit = max(self.commit, index)
+        if index > self.commit:
+            self.commit = index
 
     def trim(self, upto: int) -> None:
         """Forget the entries that a checkpoint at `upto` covers."""

@@ -194,9 +194,8 @@ class Reader:
             self._answer(reads[0], [OVER_LIMIT], view)
 
     def _answer(self, read: _Read, replies: list[bytes], view: int | None) -> None:
-        if read.copies[0][FORM] == _KEY and isinstance(
-            value := resp.parse_reply(replies[0]), bytes
-        ):
+        bare = read.copies[0][FORM] == _KEY and len(replies[0]) < 2 * self._room
+        if bare and isinstance(value := resp.parse_reply(replies[0]), bytes):
             self._answer_gets(read.copies, [value] * len(read.copies), view)
         else:
             self._deliver(read, batches.fitting(replies, read.places, self._room), view)
