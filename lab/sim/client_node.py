@@ -82,8 +82,10 @@ class ClientNode(Process):
         It knows how far the log has come, or its write would only be told that, and not run.
         """
         calls = Calls(self._rack.cluster, _TIMEOUT, self.world.rng)
-        calls.start(self._request(words, wide, every_key), lambda outcome: None, self.clock)
-        packet = rewrite(calls.datagrams[0][1], index=max(self._rack.invariants.commit, 1))
+        calls.start(request := self._request(words, wide, every_key), lambda _: None, self.clock)
+        _, packet = calls.datagrams[0]
+        if request.write:
+            packet = rewrite(packet, index=max(self._rack.invariants.commit, 1))
         self._rack.network.send(self.name, switch, PORT, packet)
 
     def send(self, request: Request, done: Done) -> None:
