@@ -94,6 +94,8 @@ class Network:
         """Each says whether a message from one replica to another is lost."""
         self.carried: deque[Call] = deque(maxlen=_REMEMBERED)
         """The latest deliveries, for a fault to repeat."""
+        self.straggling_until = 0.0
+        """By then the last straggler has arrived."""
         self.misrouting = 0.0
         """The chance that a request for one replica also goes to another."""
         self._replicas = [replica.name for replica in cluster.replicas]
@@ -128,6 +130,8 @@ class Network:
         for _ in range(1 + (chance() < weather.duplication)):
             limit = weather.longest if chance() < weather.straggling else weather.latency
             schedule(delay + (limit + slowness) * chance(), call)
+            if limit > weather.latency:
+                self.straggling_until = max(self.straggling_until, self._world.now + delay + limit)
 
     def filters_out(self, source: str, target: str, message: object) -> bool:
         lost = any(loses(source, target, message) for loses in self.filters)

@@ -31,6 +31,9 @@ class ReplicaNode(Process):
         """What the wall clock read when the run began. A fault may step it."""
         self.on_alone: Callable[[], None] = lambda: None
         """Called while it is its group's only voter."""
+        self.step_seconds = 0.0
+        """What arrives within so long of a step shares the next one, as at a real agent."""
+        self._busy_until = 0.0
         self.checks_digests = True
         """Off in a scenario that makes a replica differ."""
         self.disk = SimDisk(rack.world, self._on_disk) if rack.cluster.data_dir else None
@@ -90,11 +93,17 @@ class ReplicaNode(Process):
         answer(self.replica.on_bulk(packet))
 
     def step(self) -> None:
-        if (now := self.clock) >= (deadline := self.replica.deadline):
-            effects = self.replica.flush(now, self.wall_offset + self.world.now)
+        now, replica = self.clock, self.replica
+        if now < self._busy_until:
+            if self._alarm > self._busy_until:
+                self.wake_at(max(replica.deadline, self._busy_until))
+            return
+        if now >= (deadline := replica.deadline):
+            effects = replica.flush(now, self.wall_offset + self.world.now)
             self._observe(effects)
             self._emit(effects)
-            deadline = self.replica.deadline
+            self._busy_until = now + self.step_seconds
+            deadline = max(replica.deadline, self._busy_until)
         self.wake_at(deadline)
 
     def _observe(self, effects: Effects) -> None:

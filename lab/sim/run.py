@@ -29,6 +29,7 @@ _LEASE: Final = 0.3
 """Three beats, so that one lost beat lets a lease lapse."""
 _ROOM: Final = LIST_SIZE + 200
 """More bytes in a datagram, for a transaction, or for commands that share a key list."""
+_STEP_SECONDS: Final = (0.0002, 0.002, 0.005, 0.005)
 CONVERGENCE_SECONDS: Final = 10.0
 APPLICATIONS_EVERY: Final = 5
 """One seed in so many. It is odd, so that they get both three and five replicas."""
@@ -126,6 +127,8 @@ def _build(world: World, protocol: str, replicas: int, disks: bool, spares: int)
     system = System(world, cluster)
     for client in system.clients:
         client.timer_slack = choice((0, 0.03, 0.08, 0.08))
+    for node in system.replicas:
+        node.step_seconds = choice(_STEP_SECONDS)
     world.skip(_LEASE * (1 + 2 * TIMING.drift))  # New replicas would only wait this out.
     return system
 
@@ -204,7 +207,7 @@ def _serves(system: System) -> bool:
 def _outlive_the_controller(system: System) -> None:
     """Rule 9. Stragglers from the faults must have landed first, as they may change the view."""
     world = system.world
-    world.run(1.5)
+    world.run(max(system.network.straggling_until - world.now, system.cluster.timing.lease))
     if not _settles(system, CONVERGENCE_SECONDS):
         raise Violation(f"stall: the group did not stay healthy: {system.status}")
     world.note("FAULT", "the controller dies for good")
