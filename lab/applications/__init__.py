@@ -1,1 +1,1 @@
-"""Three small applications that check what they see, for the simulator and for chaos."""
+"""Small applications that check what they see, for the simulator and for chaos."""

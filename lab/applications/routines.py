@@ -31,7 +31,8 @@ Wish = Execute | Watch | Transaction
 Routine = Generator[Wish, Any, str]
 """Is sent the answer to each wish, and returns a name for what it did.
 
-After an error it is simply dropped. So it counts a write as possible before it asks for it.
+A command's error is raised in it. After any other it is simply dropped.
+So it counts a write as possible before it asks for it.
 """
 
 

@@ -168,7 +168,9 @@ class Invariants:
         if any(write[FORM] & Form.WIDE for write in writes):
             # A guard parses these only when it is asked, which must be left to the reads.
             guard = copy.deepcopy(guard, {id(parts.handler): parts.handler})
-        if any(guard.sees(write) < write[STAMP] for write in writes):
+        unseen = (write for write in writes if guard.sees(write) < write[STAMP])
+        keyless = set[int]()  # As a PUBLISH is.
+        if any(not w[FORM] & Form.WIDE or parts.handler.touched(w) != keyless for w in unseen):
             name = life.process.name
             self._breach(f"{name}'s guard has forgotten a write that has not committed")
 

@@ -22,9 +22,9 @@ class MemoryStore:
     capacity = 1 << 30
     table = TABLE
 
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, key_bytes: int = 0) -> None:
         self._world = world
-        self.databases = defaultdict[int, MemoryRedis](MemoryRedis)
+        self.databases = defaultdict[int, MemoryRedis](lambda: MemoryRedis(key_bytes))
         self._snapshot = b""
         self._saved_at = 0.0
         self._worked = 0.0
@@ -91,7 +91,7 @@ class MemoryStore:
     def memory(self) -> Job[int]:
         if self.stopped:
             yield from self._work(0)
-        return self.ballast
+        return self.ballast + self.databases[0].key_bytes * len(self.data)
 
     def weigh(self, keys: Sequence[bytes]) -> Job[int]:
         yield from self._work(0)
@@ -120,7 +120,7 @@ class MemoryStore:
 
     def save(self) -> Job[None]:
         yield from self._work(0)
-        self._snapshot = msgpack.packb([(n, each.contents) for n, each in self.databases.items()])
+        self._snapshot = msgpack.packb([(n, each.save()) for n, each in self.databases.items()])
         self._saved_at = self._world.now + self._snapshot_seconds()
 
     def saved(self) -> Job[BinaryIO | None]:
@@ -136,7 +136,7 @@ class MemoryStore:
         if snapshot is not None:
             snapshot.seek(0)
             for number, contents in next(msgpack.Unpacker(snapshot)):
-                self.databases[number].restore(contents)
+                self.databases[number].load(contents)
 
     def _snapshot_seconds(self) -> float:
         return _SNAPSHOT_SECONDS * self._world.rng.random() ** 3

@@ -120,3 +120,4 @@ class Nemesis:
     def heal(self) -> None:
         self._running = False
         self._faults.heal()
+        self._workload.heal()

@@ -1,9 +1,10 @@
 """A real `Replica` on a simulated host."""
 
 from collections.abc import Callable
-from typing import Final
+from typing import Final, cast
 
 from harmonia.control import Config
+from harmonia.hosts.client.follower import Link
 from harmonia.hosts.replica.effects import Effects
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.lease import Beat
@@ -16,9 +17,15 @@ from harmonia.lab.sim.world import Moment, Violation
 from harmonia.messages import Message
 from harmonia.wire import PEER_PORT, REQUEST_PORT, Form
 from harmonia.wire.codec import FORM
+from harmonia.wire.events import Follow, News
 
 WALL_AT_START: Final = 1e9
+KEY_BYTES: Final = 1000
+"""The least memory that a key takes in a cluster that evicts."""
 _WIDE: Final = Form.WIDE.value
+
+Handle = tuple[Callable[[Link, News], None], Link]
+"""Names a follower's link, and has what carries news along it."""
 
 
 class ReplicaNode(Process):
@@ -43,7 +50,9 @@ class ReplicaNode(Process):
     def start(self) -> None:
         super().start()
         self._rack.invariants.on_start(self._index)
-        self.store = MemoryStore(self.world)
+        evicts = self._rack.cluster.eviction != "none"
+        # No two Redises agree on how much memory the same data takes.
+        self.store = MemoryStore(self.world, evicts * (KEY_BYTES + 100 * self._index))
         # Any number that differs from life to life will do. This one shows reliance on its order.
         nonce = int((self.wall_offset + self.world.now) * 1e9)
         cluster, marks = self._rack.cluster, self.world.marks
@@ -72,7 +81,8 @@ class ReplicaNode(Process):
         """What all replicas must have alike at one log index."""
         keyspace, redis = self.replica.parts.keyspace, self.store.databases[0]
         versions = list(keyspace.watches.versions.items())
-        return redis.strings, redis.deadlines, keyspace.deadlines.time, versions
+        counts = keyspace.deadlines.time, keyspace.events.published
+        return redis.strings, redis.deadlines, redis.streams, versions, counts
 
     def _on_datagram(self, switch: int, port: int, packet: bytes) -> None:
         if port == PEER_PORT:
@@ -88,6 +98,13 @@ class ReplicaNode(Process):
 
     def on_config(self, config: Config) -> None:
         self.replica.on_config(config, self.clock)
+
+    def on_follow(self, handle: Handle, follow: Follow | None) -> None:
+        """None closes the link."""
+        if follow is None:
+            self.replica.on_unfollow(handle)
+        else:
+            self.replica.on_follow(handle, follow)
 
     def on_bulk(self, packet: bytes, answer: Callable[[bytes], None]) -> None:
         answer(self.replica.on_bulk(packet))
@@ -110,12 +127,12 @@ class ReplicaNode(Process):
         replica, standing, parts = self.replica, self.replica.standing, self.replica.parts
         if parts.keyspace.faults or parts.handler.faults:
             raise Violation(f"a rule raised an exception at {self.name}")
+        if self.disk is not None:
+            self._rack.invariants.on_disk(self._index, self.disk.contents)
         if (protocol := replica.protocol) is None:
             return
         if len(standing.lease.voters) == 1 and standing.me in standing.lease.voters:
             self.on_alone()
-        if self.disk is not None:
-            self._rack.invariants.on_disk(self._index, self.disk.contents)
         moments = self._rack.invariants.after_step(standing, protocol, self, parts)
         ahead = parts.log.commit < parts.executor.applied <= parts.log.last
         if ahead and standing.leased and protocol.ready:
@@ -150,6 +167,9 @@ class ReplicaNode(Process):
             for packet in packets:
                 self._rack.invariants.on_sent(packet)
                 network.send(name, switch, REQUEST_PORT, packet)
+        for handle, news in effects.news:
+            carry, link = cast(Handle, handle)
+            carry(link, news)
         if (report := effects.report) is not None:
             self._check_digest(report.store.digest)
             controller = self._rack.controller

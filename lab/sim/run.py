@@ -6,18 +6,19 @@ import gc
 import pathlib
 import traceback
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Final
 
-from harmonia.cluster import CHOICES, READS
+from harmonia.cluster import CHOICES, EVICTIONS, READS
 from harmonia.hosts.client.calls import Reply
 from harmonia.lab.applications.routines import Anomaly
 from harmonia.lab.checker.check import check
 from harmonia.lab.checker.history import Event
 from harmonia.lab.pipelined import Disorder
-from harmonia.lab.sim.applications import Applications
+from harmonia.lab.sim.applications import Deliveries, Evictions, Transactions
 from harmonia.lab.sim.nemesis import Nemesis
+from harmonia.lab.sim.replica_node import KEY_BYTES
 from harmonia.lab.sim.system import TIMING, System, base_cluster
 from harmonia.lab.sim.workload import COUNTER, KEYS, Workload
 from harmonia.lab.sim.world import Violation, World
@@ -31,8 +32,12 @@ _ROOM: Final = LIST_SIZE + 200
 """More bytes in a datagram, for a transaction, or for commands that share a key list."""
 _STEP_SECONDS: Final = (0.0002, 0.002, 0.005, 0.005)
 CONVERGENCE_SECONDS: Final = 10.0
-APPLICATIONS_EVERY: Final = 5
-"""One seed in so many. It is odd, so that they get both three and five replicas."""
+APPLICATIONS: Final[dict[str, tuple[int, Callable[[System], Workload]]]] = {
+    "transactions": (5, Transactions),
+    "deliveries": (11, Deliveries),
+    "evictions": (17, Evictions),
+}
+"""Each has one seed in so many. That is odd, so that it gets both three and five replicas."""
 DISKS_EVERY: Final = 3
 SPARES_EVERY: Final = 7
 
@@ -48,6 +53,10 @@ class Result:
     """How often each fault and each rare branch was reached."""
     history: Sequence[Event] = ()
     trace: Sequence[str] = ()
+
+
+def applications_of(seed: int) -> str | None:
+    return next((name for name, (n, _) in APPLICATIONS.items() if seed % n == n - 1), None)
 
 
 @contextlib.contextmanager
@@ -70,22 +79,22 @@ def simulate(
     tracing: bool = False,
     faults: Sequence[str] | None = None,
     pipelines: bool = False,
-    applications: bool = False,
+    applications: str | None = None,
     disks: bool = False,
     spares: int = 0,
 ) -> Result:
     """The same arguments give the same run. With no `faults`, the seed picks among all kinds.
 
-    It then also picks whether clients send pipelines, or are applications, and whether replicas
-    have disks, and spares to change places with.
+    It then also picks whether clients send pipelines, or are one of the `APPLICATIONS`, and whether
+    replicas have disks, and spares to change places with.
     """
     world = World(f"{protocol} {replicas} {seed}", tracing)
     if faults is None:
         disks = disks or seed % DISKS_EVERY == 2
         spares = spares or 2 * (seed % SPARES_EVERY == 6)
-    system = _build(world, protocol, replicas, disks, spares)
+        applications = applications or applications_of(seed)
+    system = _build(world, protocol, replicas, disks, spares, applications == "evictions")
     problem = None
-    applications = applications or (faults is None and seed % APPLICATIONS_EVERY == 4)
     try:
         _play(system, faults, pipelines or (faults is None and seed % 2 == 1), applications)
     except (Violation, Disorder, Anomaly) as violation:
@@ -100,7 +109,9 @@ def simulate(
     return Result(protocol, replicas, seed, problem, world.marks, system.history, world.trace)
 
 
-def _build(world: World, protocol: str, replicas: int, disks: bool, spares: int) -> System:
+def _build(
+    world: World, protocol: str, replicas: int, disks: bool, spares: int, evicts: bool
+) -> System:
     choice = world.rng.choice
     base = base_cluster(protocol, replicas, spares)
     cluster = dataclasses.replace(
@@ -121,8 +132,11 @@ def _build(world: World, protocol: str, replicas: int, disks: bool, spares: int)
         cluster = dataclasses.replace(
             cluster, data_dir=folder, checkpoint_bytes=choice((300, 3000))
         )
+    if evicts:
+        policy = choice([each for each in EVICTIONS if each != "none"])
+        cluster = dataclasses.replace(cluster, eviction=policy, max_memory=4 * KEY_BYTES)
     settings = ["harmonia", "dirty_set", "stages", "slots", "seq_limit", "kept_entries"]
-    settings += ["reads", "choice", "mtu", "data_dir"]
+    settings += ["reads", "choice", "mtu", "data_dir", "eviction"]
     world.note("cluster", ", ".join(f"{name} {getattr(cluster, name)}" for name in settings))
     system = System(world, cluster)
     for client in system.clients:
@@ -133,11 +147,15 @@ def _build(world: World, protocol: str, replicas: int, disks: bool, spares: int)
     return system
 
 
-def _play(system: System, kinds: Sequence[str] | None, pipelines: bool, applications: bool) -> None:
+def _play(
+    system: System, kinds: Sequence[str] | None, pipelines: bool, applications: str | None
+) -> None:
     world = system.world
     if not world.run_until(lambda: system.serving, CONVERGENCE_SECONDS):
         raise Violation(f"stall: the group never started: {system.status}")
-    workload = Applications(system) if applications else Workload(system, pipelines)
+    workload = (
+        APPLICATIONS[applications][1](system) if applications else Workload(system, pipelines)
+    )
     nemesis = Nemesis(system, workload, kinds)
     while world.now < nemesis.end:
         world.run(nemesis.end - world.now + 1e-6)

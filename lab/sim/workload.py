@@ -48,6 +48,9 @@ class Workload:
             key = hot if rng.random() < 0.8 else rng.choice(KEYS)
             self._system.world.after(rng.random() * spread, self._operate, client, key, writes)
 
+    def heal(self) -> None:
+        """The faults are over."""
+
     def conclude(self) -> None:
         """The last checks, once the group is healthy again. The history needs none."""
 

@@ -5,6 +5,7 @@ changes what each seed does.
 """
 
 from harmonia.cluster import QUORUM_PROTOCOLS
+from tests.mutants.deliveries import DELIVERIES, EVICTION
 from tests.mutants.durability import DURABLE
 from tests.mutants.keyspace import KEYSPACE
 from tests.mutants.mutant import Mutant
@@ -299,7 +300,7 @@ STORES = [
     Mutant(
         "a snapshot leaves out the client table",
         STATE,
-        "self.table.restore(shard)",
+        "self.table.restore(part)",
         "pass",
     ),
     Mutant(
@@ -372,4 +373,4 @@ CONTROL = [
 ]
 
 MUTANTS = LEASES + SHARED_RULES + PROTOCOLS + STORES + KEYSPACE + CONTROL + DURABLE
-MUTANTS += WAITING + WIDE + SYNCS
+MUTANTS += WAITING + WIDE + SYNCS + DELIVERIES + EVICTION

@@ -40,6 +40,9 @@ class Mutant(NamedTuple):
     only: tuple[str, ...] = ()
     """The protocols in which it can do harm, if its file does not tell."""
 
+    applications: str | None = None
+    """Those that it needs, if any. Only the seeds that run them are tried."""
+
     @property
     def protocols(self):
         return self.only or _RUN_BY.get(self.path, PROTOCOLS)

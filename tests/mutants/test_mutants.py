@@ -44,7 +44,7 @@ def test_the_verdict_on_nine_that_seeds_find_and_some_others(others, complaint):
     findings = [Finding(MUTANTS[0]._replace(test=None), ("vr", 0, 3), "stall", False)] * 9
     findings += [Finding(MUTANTS[0]._replace(test=t), None, "", failed) for t, failed in others]
     text, passed = verdict(findings, range(5))
-    assert f"find 9 of {len(findings)}, with seeds 0 to 4" in text
+    assert f"find 9 of {len(findings)}, in 5 seeds of each protocol, from 0 on" in text
     assert passed == (complaint is None)
     assert (complaint or "") in text
 

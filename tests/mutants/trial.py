@@ -2,11 +2,12 @@
 
 import contextlib
 import io
+import itertools
 from typing import NamedTuple
 
 import pytest
 
-from harmonia.lab.sim.run import simulate
+from harmonia.lab.sim.run import applications_of, simulate
 from harmonia.lab.sim.soak import cases
 from tests.mutants.mutant import ROOT, Mutant
 
@@ -36,8 +37,16 @@ class Finding(NamedTuple):
 def attempt(mutant, seeds):
     """It searches the seeds, since any change to the simulator changes what each one does."""
     with mutant.applied():
-        found, problem = _search(mutant.protocols, seeds)
+        found, problem = _search(mutant.protocols, _suited(mutant, seeds))
         return Finding(mutant, found, problem, bool(mutant.test) and _fail([mutant.test]))
+
+
+def _suited(mutant, seeds):
+    """As many seeds as were asked for, if need be only of those that run its applications."""
+    if mutant.applications is None:
+        return seeds
+    suited = (s for s in itertools.count(seeds[0]) if applications_of(s) == mutant.applications)
+    return list(itertools.islice(suited, len(seeds)))
 
 
 def _search(protocols, seeds):
@@ -76,7 +85,7 @@ def verdict(findings, seeds):
     lines = [
         f"{total - len(survivors)} of {total} mutants are caught by a test or a seed.",
         f"The random runs alone find {found} of {total},"
-        f" with seeds {seeds[0]} to {seeds[-1]} of each protocol.",
+        f" in {len(seeds)} seeds of each protocol, from {seeds[0]} on.",
         *(f"FAILED: this one survives: {name}" for name in survivors),
         *(f"FAILED: its named test passes: {name}" for name in blind),
         *["FAILED: the random runs must find nine in ten"] * (not enough),

@@ -15,6 +15,7 @@ WAITING = [
         WAITS,
         "if (term, guard) != self._era:",
         "if self._era is None:",
+        "sim/test_waiting.py::test_held_replies_must_be_given_up_with_their_view",
         only=("nopaxos",),
     ),
     Mutant(

@@ -6,7 +6,7 @@ from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import Reply
 from harmonia.hosts.protocols.feed import Append
 from harmonia.lab.applications.routines import Execute
-from harmonia.lab.sim.applications import Runner
+from harmonia.lab.sim.runner import Runner
 from harmonia.lab.sim.system import System, base_cluster
 from harmonia.lab.sim.world import World
 

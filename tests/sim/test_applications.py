@@ -1,6 +1,6 @@
 """The applications pass in every protocol, and each of their checks can fail."""
 
-from collections import Counter
+import re
 
 import pytest
 
@@ -12,6 +12,7 @@ from harmonia.lab.applications.counter import WatchedCounter
 from harmonia.lab.applications.lock import Lock
 from harmonia.lab.applications.routines import Anomaly
 from harmonia.lab.sim.run import simulate
+from tests.mutants import deliveries
 from tests.mutants import keyspace as mutants
 from tests.sim import breakages
 from tests.sim.scene import Scene
@@ -19,19 +20,33 @@ from tests.sim.scene import Scene
 pytestmark = pytest.mark.slow
 
 MAX_SEEDS = 300
-DONE = {"transfer", "audit", "increment", "watch failed", "lock renewed", "lock released"}
-DONE |= {"lock left to expire", "outage past a deadline", "writes held for a tick"}
+DONE = {
+    "transactions": {"transfer", "audit", "increment", "watch failed", "command in pieces"}
+    | {"lock renewed", "lock released", "lock left to expire"}
+    | {"outage past a deadline", "writes held for a tick"},
+    "deliveries": {"post delivered", "follower resumed", "job done", "job claimed and done"},
+    "evictions": {"key evicted", "cache hit", "cache missed", "writes held for eviction"},
+}
 
 
-def test_they_pass_and_do_all_that_they_can():
-    results = [simulate(p, seed, applications=True) for p in PROTOCOLS for seed in range(6)]
-    assert [(r.protocol, r.seed, r.problem) for r in results if r.problem] == []
-    assert sum((result.marks for result in results), Counter()).keys() >= DONE
+@pytest.mark.parametrize("applications", DONE)
+def test_they_pass_and_do_all_that_they_can(applications):
+    """It takes more seeds only until all has been done."""
+    missing = set(DONE[applications])
+    for seed in range(20):
+        results = [simulate(each, seed, applications=applications) for each in PROTOCOLS]
+        assert [(r.protocol, r.seed, r.problem) for r in results if r.problem] == []
+        missing.difference_update(*(+result.marks for result in results))
+        if seed >= 3 and not missing:
+            break
+    assert not missing
 
 
-def first_finding(protocol, faults, finding):
-    runs = (simulate(protocol, s, faults=faults, applications=True) for s in range(MAX_SEEDS))
-    return next(result for result in runs if finding in (result.problem or ""))
+def first_finding(protocol, faults, finding, applications="transactions"):
+    runs = (
+        simulate(protocol, s, faults=faults, applications=applications) for s in range(MAX_SEEDS)
+    )
+    return next(result for result in runs if re.search(finding, result.problem or ""))
 
 
 @pytest.mark.parametrize(
@@ -47,7 +62,23 @@ def first_finding(protocol, faults, finding):
 def test_a_mutant_is_caught(mutant, protocol, finding):
     with mutant.applied():
         caught = first_finding(protocol, [], finding)
-    assert simulate(protocol, caught.seed, faults=[], applications=True).problem is None
+    assert simulate(protocol, caught.seed, faults=[], applications="transactions").problem is None
+
+
+@pytest.mark.parametrize(
+    ("mutant", "applications", "finding"),
+    [
+        (deliveries.SKIPPED_POST, "deliveries", "was missed"),
+        (deliveries.REPEATED_POST, "deliveries", "came twice"),
+        (deliveries.SILENT_CLAIM, "deliveries", "neither done nor pending"),
+        (deliveries.OWN_EVICTION, "evictions", "came back|replicas differ"),
+    ],
+    ids=lambda value: getattr(value, "name", ""),
+)
+def test_a_fault_in_deliveries_or_eviction_is_caught(mutant, applications, finding):
+    with mutant.applied():
+        caught = first_finding("chain", [], finding, applications)
+    assert simulate("chain", caught.seed, faults=[], applications=applications).problem is None
 
 
 def test_a_key_that_outlasts_its_deadline_is_caught(monkeypatch):

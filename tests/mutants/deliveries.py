@@ -1,0 +1,84 @@
+"""The mutants of publish and subscribe, of consumer groups, and of eviction."""
+
+import functools
+
+from tests.mutants.mutant import Mutant
+
+HERALD = "hosts/replica/herald.py"
+EVENTS = "hosts/keyspace/events.py"
+KEYSPACE = "hosts/keyspace/keyspace.py"
+
+_of_deliveries = functools.partial(Mutant, applications="deliveries")
+_of_evictions = functools.partial(Mutant, applications="evictions")
+
+SKIPPED_POST = _of_deliveries(
+    "news has only the first of a step's messages",
+    HERALD,
+    "        return found\n",
+    "        return found[:1]\n",
+)
+REPEATED_POST = _of_deliveries(
+    "a follower's cursor stays behind the last message",
+    HERALD,
+    "follower.cursor += 1\n            message = events.messages[follower.cursor]",
+    "follower.cursor += 1\n            message = events.messages[max(follower.cursor - 1, 1)]",
+)
+SILENT_CLAIM = _of_deliveries(
+    "a group's read acknowledges what it delivers",
+    "hosts/keyspace/streams/reads.py",
+    'yield from group.deliver(consumer, tallies, b"JUSTID")',
+    'yield from group.execution.write(b"XACK", group.key, group.name, entries[0])',
+)
+OWN_EVICTION = _of_evictions(
+    "the leader evicts from its own store",
+    "hosts/replica/apply/evictor.py",
+    "sent = self._ticker.send(victims, lambda named: request.eviction(named, volatile))",
+    'sent = 0 * len((yield from self._store.write([resp.command(b"DEL", k) for _, k in victims])))',
+)
+
+DELIVERIES = [
+    SKIPPED_POST,
+    REPEATED_POST,
+    SILENT_CLAIM,
+    _of_deliveries(
+        "a message leaves before its commit",
+        EVENTS,
+        "while self.unreleased and self.unreleased[0].upto <= certain:",
+        "while self.unreleased:",
+        only=("pb", "nopaxos"),
+    ),
+    _of_deliveries(
+        "an undone message keeps its number",
+        EVENTS,
+        "        self.retract(self._sealed)\n",
+        "",
+        only=("nopaxos",),
+    ),
+    _of_deliveries(
+        "a follower resumes at the present",
+        HERALD,
+        "follower.cursor = follower.told.number",
+        "follower.cursor = self._events.released",
+    ),
+    _of_deliveries(
+        "a follower that may have missed messages goes on",
+        "hosts/client/follower.py",
+        "return news.after != self._bookmark",
+        "return False",
+    ),
+    _of_deliveries(
+        "an entry's ID comes from the replica's own time",
+        "hosts/keyspace/streams/entries.py",
+        'b"%d-*" % execution.now',
+        'b"%d-*" % max(execution.now, execution.shared.cutoff + 1000)',
+    ),
+]
+EVICTION = [
+    OWN_EVICTION,
+    _of_evictions(
+        "a key whose deadline was lifted is still evicted",
+        KEYSPACE,
+        "if eviction.volatile:",
+        "if False:",
+    ),
+]
