@@ -72,9 +72,10 @@ def _chaos(arguments: argparse.Namespace) -> int:
 
 def _testbed(arguments: argparse.Namespace) -> "Testbed":
     from harmonia import cluster_file
-    from harmonia.topologies import testbed
+    from harmonia.topologies import machine, testbed
     from harmonia.topologies.rundir import RunDir
 
+    machine.require_root("chaos")
     if not RunDir(cluster_file.default_run_dir()).processes("supervisor"):
         given = {"protocol": arguments.protocol, "replicas": arguments.replicas}
         settings = {key: value for key, value in given.items() if value is not None}
@@ -113,6 +114,6 @@ def _summary(report: "Report", bed: "Testbed") -> str:
         f"{answers['ok']:,} requests were answered, {answers['fail']:,} timed out with no effect,"
         f" and {answers['info']:,} with an unknown outcome.",
         report.verdict.describe(),
-        f"The history, its timeline and this report are in {report.folder}",
+        f"The history, the timelines and this report are in {report.folder}",
     ]
     return "\n".join(lines)

@@ -2,20 +2,25 @@
 
 import contextlib
 import itertools
+import math
 import random
 import secrets
 import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, Final, Self
 
 from harmonia.cluster import Cluster
-from harmonia.errors import HarmoniaError, Unavailable, UnknownOutcome, WatchFailed
+from harmonia.errors import CommandError, HarmoniaError, Unavailable, UnknownOutcome, WatchFailed
 from harmonia.hosts import Client
+from harmonia.hosts.client.subscriptions import MessagesMissed, Subscription
 from harmonia.lab.applications.bank import Bank
+from harmonia.lab.applications.bulletin import Bulletin, Listener
 from harmonia.lab.applications.counter import WatchedCounter
+from harmonia.lab.applications.jobs import Jobs
 from harmonia.lab.applications.lock import Lock
-from harmonia.lab.applications.routines import Application, Execute, Routine, Watch, Wish
+from harmonia.lab.applications.routines import Anomaly, Application, Execute, Routine, Watch, Wish
 from harmonia.wire import group_of, object_id
 
 _SHARES_OF_WRITES: Final = (0.8, 0.8, 0.0)
@@ -23,6 +28,8 @@ _SHARES_OF_WRITES: Final = (0.8, 0.8, 0.0)
 _LIVES: Final = (0.1, 0.4, 1.5)
 """Of a lock, in leases."""
 _TIMEOUT: Final = 1.0
+_PATIENCE: Final = 10.0
+"""Seconds in which a subscriber must get the last posts."""
 
 
 class Applications:
@@ -48,13 +55,28 @@ class Applications:
             Bank(list(itertools.islice(keys, 5))),
             WatchedCounter(next(keys)),
             Lock(next(keys), time.time, [leases * timing.lease for leases in _LIVES], timing),
+            Jobs(next(keys)),
+            Bulletin(next(keys), bare=group == 0),
         )
 
     def __enter__(self) -> Self:
         for place in itertools.product(range(len(self.groups)), range(len(_SHARES_OF_WRITES))):
-            self._threads.append(threading.Thread(target=self._work, args=place, daemon=True))
-            self._threads[-1].start()
+            self._spawn(self._work, *place)
+        for application in itertools.chain(*self.groups):
+            if isinstance(application, Bulletin):
+                self._spawn(self._subscribe, application)
         return self
+
+    def _spawn(self, work: Callable[..., None], *arguments: Any) -> None:
+        def run() -> None:
+            try:
+                with Client(self._cluster, _TIMEOUT) as client:
+                    work(client, *arguments)
+            except (HarmoniaError, OSError) as error:
+                self._errors.append(f"applications: {error}")
+
+        self._threads.append(threading.Thread(target=run, daemon=True))
+        self._threads[-1].start()
 
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
@@ -71,29 +93,53 @@ class Applications:
             client.execute("DEL", *application.keys)
 
     def follow(self, client: Client, routine: Routine) -> None:
-        answer = None
+        answer: Any = None
         while True:
             with self._turn:
                 try:
-                    wish = routine.send(answer)
+                    failed = isinstance(answer, CommandError)
+                    wish = routine.throw(answer) if failed else routine.send(answer)
                 except StopIteration as end:
                     self.done[end.value] += 1
                     return
-            answer = _fulfil(client, wish)
+            try:
+                answer = _fulfil(client, wish)
+            except CommandError as error:
+                answer = error
 
-    def _work(self, group: int, number: int) -> None:
+    def _work(self, client: Client, group: int, number: int) -> None:
         rng = random.Random(f"{self._seed} applications {group} {number}")
-        try:
-            with Client(self._cluster, _TIMEOUT) as client:
-                while not self._stopping.wait(rng.uniform(0, 2 * self._pause)):
-                    application = rng.choice(self.groups[group])
-                    writes = rng.random() < _SHARES_OF_WRITES[number]
-                    with contextlib.suppress(Unavailable, UnknownOutcome, WatchFailed):
-                        self.follow(
-                            client, (application.write if writes else application.read)(rng)
-                        )
-        except (HarmoniaError, OSError) as error:
-            self._errors.append(f"applications of group {group}: {error}")
+        while not self._stopping.wait(rng.uniform(0, 2 * self._pause)):
+            application = rng.choice(self.groups[group])
+            writes = rng.random() < _SHARES_OF_WRITES[number]
+            with contextlib.suppress(Unavailable, UnknownOutcome, WatchFailed):
+                self.follow(client, (application.write if writes else application.read)(rng))
+
+    def _subscribe(self, client: Client, bulletin: Bulletin) -> None:
+        """It subscribes anew whenever it is told that it may have missed posts."""
+        while not self._stopping.is_set():
+            listener = Listener(bulletin)
+            try:
+                with client.subscribe(bulletin.channel) as subscription:
+                    self._listen(subscription, listener)
+            except (Unavailable, MessagesMissed):
+                with self._turn:
+                    self.done["subscriber closed"] += 1
+                    listener.end()
+
+    def _listen(self, subscription: Subscription, listener: Listener) -> None:
+        with self._turn:
+            listener.begin()
+        patient_until = math.inf
+        while listener.owed or not self._stopping.is_set():
+            if self._stopping.is_set():
+                patient_until = min(patient_until, time.monotonic() + _PATIENCE)
+            if time.monotonic() > patient_until:
+                raise Anomaly("bulletin: a subscriber neither gets a post nor is closed")
+            if (message := subscription.get(_TIMEOUT / 10)) is not None:
+                with self._turn:
+                    listener.on_message(message.data)
+                    self.done["post delivered"] += 1
 
 
 def _fulfil(client: Client, wish: Wish) -> Any:

@@ -22,6 +22,7 @@ from harmonia.lab.chaos.faults import FAULTS, FaultContext, expendable_racks, me
 from harmonia.lab.checker import history, timeline
 from harmonia.lab.checker.check import Verdict, check
 from harmonia.lab.recorder import Recorder
+from harmonia.lab.watch import Watcher
 from harmonia.topologies import machine, roles
 from harmonia.topologies.testbed import Testbed
 
@@ -57,9 +58,9 @@ class Report:
     """Why the cluster did not converge, and what the applications saw go wrong."""
     verdict: Verdict
     folder: Path
-    """Holds history.jsonl, timeline.html and report.json."""
+    """Holds history.jsonl, timeline.html, run.html and report.json."""
     applications: dict[str, int] = dataclasses.field(default_factory=dict)
-    """How often the bank, the counter and the lock did each thing."""
+    """How often the applications did each thing."""
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -96,10 +97,10 @@ def run(
         pause = 0.005 * len(bed.cluster.groups)
         recorder = Recorder(bed.cluster, seed, pause=pause, pipelines=True, gateway=bed.redis_port)
         applications = Applications(bed.cluster, seed, 4 * pause, recorder.errors)
-        outages, problems = [], []
+        watcher, outages, problems = Watcher(bed.cluster, bed), [], []
         try:
-            with recorder, applications:
-                for outage in _torment(bed, recorder, rounds, duration):
+            with watcher, recorder, applications:
+                for outage in _torment(bed, recorder, watcher, rounds, duration):
                     outages.append(outage)
                     progress(outage)
             _converge(bed, recorder, applications)
@@ -107,6 +108,7 @@ def run(
             problems.append(str(error))
         finally:
             history.save(folder / "history.jsonl", recorder.events)
+            watcher.save(folder / "run.html", f"Chaos with seed {seed}")
     types = Counter(event.type for event in recorder.events)
     report = Report(
         seed,
@@ -168,17 +170,23 @@ def _dead(bed: Testbed, groups: list[dict[str, Any]]) -> str | None:
 
 
 def _torment(
-    bed: Testbed, recorder: Recorder, rounds: Iterator[schedule.Round], duration: float
+    bed: Testbed,
+    recorder: Recorder,
+    watcher: Watcher,
+    rounds: Iterator[schedule.Round],
+    duration: float,
 ) -> Iterator[Outage]:
     began = time.monotonic()
     for round_ in rounds:
         if recorder.errors or (round_.optional and time.monotonic() - began >= duration):
             return
         time.sleep(_CALM)
-        yield _play(bed, recorder, round_, began)
+        yield _play(bed, recorder, watcher, round_, began)
 
 
-def _play(bed: Testbed, recorder: Recorder, round_: schedule.Round, began: float) -> Outage:
+def _play(
+    bed: Testbed, recorder: Recorder, watcher: Watcher, round_: schedule.Round, began: float
+) -> Outage:
     # Checked last thing before each round, so that faults never pile up across rounds.
     convergence.wait_healthy(bed)
     rng = random.Random(round_.seed)
@@ -193,7 +201,9 @@ def _play(bed: Testbed, recorder: Recorder, round_: schedule.Round, began: float
             what = " + ".join(
                 [mend.enter_context(FAULTS[f].inject(context)) for f in round_.faults]
             )
+            watcher.note("fault", what)
             time.sleep(held)
+        watcher.note("repair", "mended")
         if dead := _dead(bed, groups):
             raise HarmoniaError(f"{dead} ended by itself; see {bed.log(dead)}")
         convergence.wait_healthy(bed)

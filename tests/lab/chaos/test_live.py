@@ -68,6 +68,9 @@ def test_histories_stay_linearizable(run_dir, tmp_path, name):
     plain = {e.f for e in events if e.type == "ok" and str(e.process).startswith("c")}
     assert plain >= {"get", "set"}, "no plain Redis connection was answered"
     assert {"transfer", "audit", "increment", "lock seen free"} <= report["applications"].keys()
+    assert {"post delivered", "job added", "job done"} <= report["applications"].keys()
+    page = (tmp_path / "run.html").read_text()
+    assert "began on s" in page and "mended" in page
 
 
 @pytest.fixture(scope="module")
