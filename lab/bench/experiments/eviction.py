@@ -27,7 +27,7 @@ _DEPTH: Final = 50
 
 
 def run(bench: Bench) -> Result:
-    keys, lookups = bench.size(50_000, 30_000), bench.size(100_000, 40_000)
+    keys, lookups = bench.size(50_000, 30_000), bench.size(80_000, 40_000)
     sizes = bench.size((3, 10), (3,))
     limit = int(ROOM * keys * _KEY_BYTES) + _EMPTY_BYTES
     weights = list(itertools.accumulate(rank**-ZIPF for rank in range(1, keys + 1)))
