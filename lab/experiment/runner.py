@@ -185,7 +185,7 @@ class _Loads:
             raise HarmoniaError(f"only {written:,} of {load.count:,} keys could be written")
 
     def measured(self, subject: Hosts, workload: Workload) -> Load:
-        load = self._plain(workload)
+        load = replace(self._plain(workload), patience=subject.patience)
         if not load.is_open and not workload.window:
             # A trace's window is sized by reading as many of its keys as it has.
             keys = len(self._read(workload.trace).preparation()) if workload.trace else load.keys

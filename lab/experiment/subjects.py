@@ -18,12 +18,15 @@ from harmonia.topologies.testbed import Testbed
 
 WINDOW: Final = 64
 """With no quota to size it by. It is as much as BMv2 queues."""
+PATIENCE: Final = 0.25
+"""Before a retry, with no quota. It outlasts an open loop's full window."""
 
 
 class Hosts:
     """A cluster that is reached only through its switches and its controller."""
 
     engine = "real hosts"
+    patience = PATIENCE
 
     def __init__(self, cluster: Cluster, warnings: WarningLog) -> None:
         self.cluster = cluster
@@ -34,7 +37,7 @@ class Hosts:
         return contextlib.nullcontext()
 
     def closed_loop(self, load: Load) -> Load:
-        return replace(load, window=WINDOW, patience=QUEUE_PATIENCE)
+        return replace(load, window=WINDOW)
 
     def tune(self, harmonia: bool) -> None:
         admin.tune(self.cluster, harmonia)
@@ -61,6 +64,7 @@ class Emulated(Hosts):
         super().__init__(bed.cluster, warnings)
         self.engine = bed.engine
         self._file, self._private = cluster_file.read(bed.file), private
+        self.patience = QUEUE_PATIENCE if self._file.quota else PATIENCE
         self._rig = Rig(bed, Load(), warnings)
         self._samples: dict[int, Sample] = {}
 
