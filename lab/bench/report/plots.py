@@ -117,6 +117,8 @@ def _lines(axes: Axes, plot: Plot, series: Series) -> None:
     xs = [point[plot.x] for points in series.values() for point in points]
     if "x" in plot.log:
         axes.set_xscale("log")
+        if xs and max(xs) < 100 * min(xs):  # Powers of ten alone would leave one label, or none.
+            axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     elif all(isinstance(x, int) for x in xs):
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     elif min(xs) >= 0:
