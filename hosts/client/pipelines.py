@@ -293,11 +293,6 @@ class Batcher:
         return answered
 
 
-def request_for(step: Step, resp3: bool) -> Request:
-    assert step.packer is not None
-    return step.packer.alone(step, resp3)
-
-
 def _unchecked(reply: bytes) -> bool:
     return reply[PATH] == Path.NORMAL and bool(reply[MODE] & Mode.TRACKED)
 

@@ -60,9 +60,7 @@ class Planner:
         keys = command.keys
         if command.plain and len(keys) == 1 and not database:  # Nearly all are so.
             name = object_id(keys[0])
-            return Step(
-                command, pack(command), keys[0], name % self.groups, (name,), False, self.packer
-            )
+            return Step(command, pack(command), keys[0], name % self.groups, (name,))
         return self._step(database, command)
 
     def step_in(self, group: int, database: int, arguments: Arguments) -> Step:
@@ -92,6 +90,4 @@ class Planner:
             self.table.admit(command)
             if command.scope is Scope.ALL and self.groups > 1 and whole:
                 raise cross_group()
-        step = step_for(command, self.groups)
-        step.packer = self.packer
-        return step
+        return step_for(command, self.groups)

@@ -40,7 +40,6 @@ class Step(msgspec.Struct, gc=False):
     pinned: bool = False
     """A read that takes the normal path, so that one replica serves all of its kind. It must be
     the only step of its pipeline."""
-    packer: "Packer | None" = None
     sequel: bool = False
     """As in `Request`."""
 
