@@ -36,8 +36,10 @@ def test_listed_requests_stay_linearizable(start_testbed):
 
 @pytest.mark.skipif(not p4c.installed(), reason="p4c-bm2-ss is not on PATH")
 def test_a_switch_that_checks_only_a_lists_first_key_is_caught(
-    start_testbed, monkeypatch, tmp_path
+    start_testbed, monkeypatch, tmp_path, full_size
 ):
+    if not full_size:
+        pytest.skip("it compiles a program of its own, and so runs only with --full-size")
     text = (PACKAGED / "lists.p4.j2").read_text()
     assert "range(listed_ids)" in text
     (tmp_path / "lists.p4.j2").write_text(text.replace("range(listed_ids)", "range(1)"))
