@@ -68,7 +68,7 @@ def add(execution: Execution, command: list[bytes]) -> Plan:
         command[place] = b"%d-*" % execution.now
     elif not ids.parse(word[:-1] + b"0" if word.endswith(b"-*") else word):
         command[place] = ids.NONSENSE
-        return command
+        return ids.later_option(command[0], word) or command
     elif not wanted.strategy:
         return command
     return _add(execution, command, place if word == b"*" else None, wanted)
@@ -103,6 +103,8 @@ def _worth_a_look(wanted: _Trim, length: int) -> bool:
 def trim(execution: Execution, command: list[bytes]) -> Job[bytes]:
     wanted, place = _take_trim(command)
     if place < len(command):
+        if refused := ids.later_option(command[0], command[place]):
+            return refused
         command[place] = ids.NONSENSE
     reply = yield from execution.write(*command)
     if not wanted.strategy or reply.startswith(b"-"):

@@ -1,7 +1,10 @@
-"""The IDs of a stream's entries."""
+"""The IDs of a stream's entries, and words that the rules do not understand."""
 
 import re
 from typing import Final, NamedTuple
+
+from harmonia.hosts.store import resp
+from harmonia.hosts.store.arguments import option, refusal
 
 LARGEST: Final = (1 << 64) - 1
 """Of either part."""
@@ -9,6 +12,7 @@ NONSENSE: Final = b"?"
 """Takes the place of a word that a rule does not understand, so that any Redis refuses it."""
 _ID: Final = re.compile(rb"\s*\+?(\d+)(?:-\s*\+?(\d+))?")
 _LONGEST: Final = 127
+_LATER: Final = frozenset(b"keepref delref acked idmp idmpauto claim maxcount maxsize".split())
 
 
 class Id(NamedTuple):
@@ -21,6 +25,13 @@ class Id(NamedTuple):
     @property
     def successor(self) -> "Id":
         return Id(self.time, self.number + 1) if self.number < LARGEST else Id(self.time + 1, 0)
+
+
+def later_option(name: bytes, word: bytes) -> bytes | None:
+    """The refusal of an option that a Redis after 7.0 has, which is clearer than `NONSENSE`."""
+    if option(word) not in _LATER:
+        return None
+    return resp.error(refusal(name, "only the stream options of Redis 7.0 are replicated"))
 
 
 def parse(word: bytes) -> Id | None:

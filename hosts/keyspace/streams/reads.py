@@ -20,6 +20,8 @@ def read(execution: Execution, command: list[bytes]) -> Plan:
     known = grammar.STREAM_READ.operands
     for name, place, operands in grammar.options(command, grammar.STREAM_READ):
         if name not in known:
+            if refused := ids.later_option(command[0], name):
+                return refused
             command[place] = ids.NONSENSE
         elif name == b"block" and operands and (wait := integer(operands[0])) is not None:
             if wait >= _LONGEST_WAIT:

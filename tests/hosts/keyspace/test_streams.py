@@ -190,3 +190,10 @@ def test_a_full_store_still_lets_a_stream_be_drained(pair):
 def test_blocks_are_counted_from_the_first_entry_ever(pair):
     pair.transaction(*(f"XADD a {number} f v" for number in range(1, 301)), "XTRIM a MAXLEN 255")
     assert [pair.value(f"XTRIM a MAXLEN ~ {length}") for length in (201, 144)] == [0, 55]
+
+
+@pytest.mark.parametrize(
+    "command", ["XADD a ACKED * f v", "XTRIM a MAXLEN 0 DELREF", "XREADGROUP GROUP g x CLAIM 1 STREAMS a >"]
+)
+def test_an_option_of_a_later_redis_is_refused_by_name(pair, command):
+    assert b"only the stream options of Redis 7.0" in pair.call(command)
