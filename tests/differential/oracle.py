@@ -10,7 +10,7 @@ from tests.hosts.gateway.talk import words
 _DRAWS = words("spop srandmember hrandfield zrandmember randomkey time")
 _REFUSED_FOR_ITS_ARGUMENTS = re.compile(
     rb"ERR Harmonia refuses this .*(chance|limit of [0-9,]+ b|an encoding|administration|a digest"
-    rb"|stream options)"
+    rb"|stream options|in a transaction or a script)"
 )
 _NAMED_FIRST = (b"ERR syntax error", b"ERR This Redis command is not allowed from script")
 """Of two faults in one command Harmonia names these, where Redis may name the other."""

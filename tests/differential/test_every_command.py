@@ -201,5 +201,8 @@ def test_every_other_command_gets_a_reply(bed, catalog, protocol):
             with Line(bed.redis_port) as line:
                 line.send(b"".join(map(pack, commands)))
                 ends = commands.index(command) + 1 if form.name == words("quit") else len(commands)
-                assert len(line.receive(ends)) == ends and line.rest() == b"", command
+                assert len(line.receive(ends)) == ends, command
+                rest = line.rest()  # A subscription has one reply for each channel.
+                several = form.name[0].endswith(b"subscribe") and rest.endswith(b"+OK\r\n")
+                assert several or not rest, command
     assert admin.verify(bed.cluster)["agree"]

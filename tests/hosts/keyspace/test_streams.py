@@ -193,7 +193,8 @@ def test_blocks_are_counted_from_the_first_entry_ever(pair):
 
 
 @pytest.mark.parametrize(
-    "command", ["XADD a ACKED * f v", "XTRIM a MAXLEN 0 DELREF", "XREADGROUP GROUP g x CLAIM 1 STREAMS a >"]
+    "command",
+    ["XADD a ACKED * f v", "XTRIM a MAXLEN 0 DELREF", "XREADGROUP GROUP g x CLAIM 1 STREAMS a >"],
 )
 def test_an_option_of_a_later_redis_is_refused_by_name(pair, command):
     assert b"only the stream options of Redis 7.0" in pair.call(command)
