@@ -70,6 +70,10 @@ def timeless(command, reply):
     if command[0].lower() not in (b"xpending", b"xinfo") or not isinstance(reply.value, list):
         return reply
     items = [timeless(command, each) for each in reply.value]
+    if reply.kind == b"%":  # One that has been a Lua table has any order.
+        items = [
+            each for pair in sorted(zip(items[::2], items[1::2], strict=True)) for each in pair
+        ]
     if len(items) in (3, 4) and [each.kind for each in items[-2:]] == [b":", b":"]:
         del items[-2]  # A pending entry.
     names = [None, *(each.value for each in items)]

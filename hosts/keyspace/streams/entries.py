@@ -1,8 +1,8 @@
 """XADD and XTRIM.
 
 `*` takes the request's time. With `~`, Redis would trim whole nodes of its tree, and how full those
-are is a replica's own affair. Here it trims whole blocks of entries, counted from the first that the
-stream ever had.
+are is a replica's own affair. Here it trims whole blocks of entries, counted from the first that
+the stream ever had.
 """
 
 from dataclasses import dataclass
