@@ -47,9 +47,7 @@ def _mininet_library() -> Finding:
 
 def _ebpf() -> Finding:
     if os.geteuid() != 0:
-        return Finding(
-            "eBPF", "it needs root, so --switch auto is slower", "use sudo", False
-        )
+        return Finding("eBPF", "it needs root, so --switch auto is slower", "use sudo", False)
     if obstacle := engines.obstacle("ebpf"):
         fix = "`make setup` installs its tools; until then --switch auto takes a slower engine"
         return Finding("eBPF", obstacle, fix, required=False)
@@ -59,7 +57,9 @@ def _ebpf() -> Finding:
 def _quotas() -> Finding:
     name, hierarchy = "CPU quotas", Hierarchy.find()
     if os.geteuid() != 0:
-        return Finding(name, "they need root; only --quota and benchmarks use them", "use sudo", False)
+        return Finding(
+            name, "they need root; only --quota and benchmarks use them", "use sudo", False
+        )
     obstacle = hierarchy.quota_obstacle() if hierarchy else "no cgroup file system is writable"
     if hierarchy and not obstacle:
         return Finding(name, f"cgroup v{hierarchy.version} at {hierarchy.limits}", required=False)
