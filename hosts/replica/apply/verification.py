@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from typing import Final
 
+from harmonia.hosts.keyspace import streams
 from harmonia.hosts.keyspace.execution import integer
 from harmonia.hosts.keyspace.keyspace import Keyspace
 from harmonia.hosts.store.command import DATABASES, Command
@@ -91,10 +92,11 @@ class Verification:
             return
         digests = yield from self._store.digest(new, database)
         deadlines = yield from self._deadlines.of(database, new)
-        for key, digest, deadline in zip(new, digests, deadlines, strict=True):
+        prints = yield from streams.fingerprints(self._store, database, new)
+        for key, digest, extra, deadline in zip(new, digests, prints, deadlines, strict=True):
             if digest is not None:
                 self._keys += 1
-                facts = b"%b%b%r " % (prefix, digest, deadline) + key
+                facts = b"%b%b%b%r " % (prefix, digest, extra, deadline) + key
                 self._sum ^= int.from_bytes(_hash(facts, _DIGEST_BYTES))
 
     def _first_sight(self, key: bytes) -> bool:
