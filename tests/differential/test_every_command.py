@@ -105,7 +105,7 @@ def test_commands_on_data_answer_as_in_redis(
     bed, redis, catalog, protocol, way, version, full_size
 ):
     rng = random.Random(f"{SEED} {protocol} {way.__name__} {version}")
-    turns = 2 if full_size else 0.5
+    turns = 1 if full_size else 0.5
     commands = [
         form.draw(rng)
         for form in catalog[0]

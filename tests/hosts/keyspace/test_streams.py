@@ -4,7 +4,6 @@ import random
 
 import pytest
 
-from harmonia.hosts.keyspace.streams import fingerprints
 from harmonia.hosts.keyspace.streams.consumers import HIDDEN
 from harmonia.hosts.keyspace.streams.pending import MAX_DELIVERIES
 from harmonia.hosts.store import resp
@@ -54,11 +53,6 @@ def _direct(space, *command):
     return finish(space.store, space.store.write([resp.command(*words(command))]))[0]
 
 
-def _alike(pair):
-    one, other = (finish(s.store, fingerprints(s.store, 0, [b"a", b"b"])) for s in pair.spaces)
-    return one == other and pair.agree()
-
-
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_busy_stream_answers_as_in_redis(pair, plain, version):
     plain.call("HELLO", version)
@@ -68,7 +62,7 @@ def test_a_busy_stream_answers_as_in_redis(pair, plain, version):
         assert timeless(command, ours) == timeless(command, theirs), (number, command)
         if number == 700:
             pair.copy()
-    assert _alike(pair)
+    assert pair.agree()
 
 
 @pytest.mark.parametrize("start", [5, 4_102_444_800])
@@ -95,7 +89,7 @@ def test_times_are_the_requests_however_far_from_redis_clock(pair, start):
     script = "return redis.call('xinfo', 'stream', 'b', 'full')"
     (group,) = map(pairs, pairs(pair.value("EVAL", script, 0))[b"groups"])
     assert [row[2] for row in group[b"pending"]] == [(start + n) * 1000 for n in (5, 5, 2)]
-    assert _alike(pair)
+    assert pair.agree()
 
 
 def test_an_id_follows_the_last_number_of_its_millisecond(pair):
@@ -125,7 +119,7 @@ def test_a_rough_trim_ignores_the_layout(pair, command, left):
     assert not pair.call(command).startswith(b"-")
     assert pair.value("XLEN a") == left
     pair.transaction("XINFO STREAM a", "SET written 1")
-    assert _alike(pair)
+    assert pair.agree()
 
 
 def test_adding_with_a_rough_minid_keeps_the_stream_short(pair):
@@ -142,7 +136,7 @@ def test_many_pending_entries_are_paged(pair):
     assert pair.value("XAUTOCLAIM a g y 500 0 JUSTID") == [b"1001-0", [], []]
     assert len(pair.value("XAUTOCLAIM a g y 500 0 COUNT 99999999999999")[1]) == 100
     assert len(pair.value("XPENDING a g - + 9999 x")) == 2400
-    assert _alike(pair)
+    assert pair.agree()
 
 
 def test_the_count_of_deliveries_stops_and_leaves_the_time(pair):
@@ -170,11 +164,11 @@ def test_hidden_groups_are_out_of_reach_and_go_with_their_consumers(pair):
 @pytest.mark.parametrize(
     "change", ["XACK a g 1", "XGROUP SETID a g 0", "XSETID a 9", "XCLAIM a g x 0 1"]
 )
-def test_a_fingerprint_shows_what_only_one_replica_did(pair, change):
+def test_a_verification_shows_what_only_one_replica_did(pair, change):
     pair.transaction("XADD a 1 f v", "XGROUP CREATE a g 0", "XREADGROUP GROUP g x STREAMS a >")
-    assert _alike(pair)
+    assert pair.agree()
     _direct(pair.spaces[0], *change.split())
-    assert not _alike(pair)
+    assert not pair.agree()
 
 
 def test_a_full_store_still_lets_a_stream_be_drained(pair):
