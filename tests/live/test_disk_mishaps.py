@@ -113,7 +113,9 @@ def test_replicas_with_writes_that_their_group_lost_stay_out_and_can_give_them_b
         assert {client.read("LLEN", "list") for _ in range(20)} == {100}
 
 
-def test_missing_files_and_a_chain_that_dies_at_once_lose_nothing(start_testbed, tmp_path, full_size):
+def test_missing_files_and_a_chain_that_dies_at_once_lose_nothing(
+    start_testbed, tmp_path, full_size
+):
     if not full_size:
         pytest.skip("only with --full-size")
     with start_testbed(on_disk(tmp_path)) as bed, Client(bed.cluster, timeout=30) as client:
