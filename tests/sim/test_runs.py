@@ -20,7 +20,7 @@ SHARED |= {"listed read", "listed write", "read of every key", "write of every k
 SHARED |= {f"aimed at: {Moment.SYNC.value}"}
 HARMONIA = {"read: FAST", "read: DIRTY", "read: CLOSED", "laps", "served without a controller"}
 HARMONIA |= {"read: WAIT", "wide read", "wide write", "waiting read handed back: NO_LEASE"}
-HARMONIA |= {f"aimed at: {Moment.WAIT.value}", "listed read answered in parts"}
+HARMONIA |= {"listed read answered in parts"}
 AHEAD = HARMONIA | {f"aimed at: {m.value}" for m in (Moment.HOLD, Moment.AHEAD, Moment.WIDE)}
 RARE = {
     "chain": AHEAD | {"log reconciled", "late write refused", "fast read rejected: AHEAD"},
@@ -29,6 +29,8 @@ RARE = {
     "vr": HARMONIA | {"view change", "recovery", "fast read rejected: BEHIND"},
     "nopaxos": AHEAD | {"recovery", "gap agreement", "sequencer change", "speculation undone"},
 }
+for lagging in ("vr", "nopaxos"):  # The others' replicas have each write before it commits.
+    RARE[lagging] |= {f"aimed at: {Moment.WAIT.value}"}
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
