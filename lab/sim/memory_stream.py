@@ -52,6 +52,12 @@ class MemoryStream(msgspec.Struct):
     def xinfo_stream(self) -> list[bytes]:
         return [b"last-generated-id", bytes(self._last)]
 
+    def xinfo_groups(self) -> list[Any]:
+        return [
+            [b"name", name, b"pending", len(its.pending), b"last-delivered-id", bytes(its.position)]
+            for name, its in sorted(self.groups.items())
+        ]
+
     def xgroup_create(self, group: bytes, position: bytes, *options: bytes) -> str:
         if group in self.groups:
             raise CommandError("BUSYGROUP Consumer Group name already exists")
