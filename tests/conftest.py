@@ -15,6 +15,9 @@ import pytest
 
 from harmonia.cluster import PROTOCOLS
 
+# gRPC would start its threads anew in the child of a fork, and can abort it before its exec.
+os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
+
 HARMONIA = (sys.executable, "-P", "-m", "harmonia.cli")
 
 
