@@ -14,8 +14,9 @@ NEWER = {b"hgetdel", b"delex", b"digest", b"sunioncard", b"sdiffcard", b"lmovem"
 """Served, and not in Redis 7.0."""
 ELSEWHERE = """
     dbsize keys scan randomkey flushdb flushall swapdb select watch unwatch ping echo time info
-    eval eval_ro evalsha evalsha_ro script hrandfield zrandmember"""
-"""Those that depend on more than their keys, or on chance, and have tests of their own."""
+    eval eval_ro evalsha evalsha_ro script hrandfield zrandmember publish spublish pubsub
+    xack xadd xautoclaim xclaim xdel xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim"""
+"""Those that depend on more than their keys, or on time or chance, and have tests of their own."""
 
 
 @pytest.fixture(scope="module")
