@@ -85,6 +85,8 @@ class ClientConnection(asyncio.Protocol):
         self._lost = False
         self._stopped = False
         """No further command will run."""
+        self._hung_up = False
+        """Nothing more may be written, not even the reply to a request that is still out."""
         self.blocked = False
         """The client is not reading its replies."""
 
@@ -348,7 +350,7 @@ class ClientConnection(asyncio.Protocol):
         if self._hold_timer is not None:
             self._hold_timer.cancel()
             self._hold_timer = None
-        if self._held and not self._transport.is_closing():
+        if self._held and not (self._hung_up or self._transport.is_closing()):
             self._transport.write(bytes(self._held))
         self._held.clear()
 
@@ -374,7 +376,7 @@ class ClientConnection(asyncio.Protocol):
             self._transport.close()
 
     def _stop(self) -> None:
-        self._stopped = True
+        self._stopped, self._idle, self._resume = True, None, None
         self._drop_input()
         if self.subscriptions is not None:
             self._running &= not self.subscriptions.changing
@@ -389,6 +391,7 @@ class ClientConnection(asyncio.Protocol):
         """Closing with input unread would reset the connection, and could lose the last reply."""
         self._stop()
         self._flush()
+        self._hung_up = True
         if not self._transport.is_closing():
             if self._transport.can_write_eof():
                 self._transport.write_eof()
