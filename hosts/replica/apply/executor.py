@@ -79,7 +79,7 @@ class Executor:
         """The index up to which the store has applied the committed log, and nothing else."""
         if self.loads or self._reverts:
             return 0
-        return min(self.finished.applied, self.applied, self._archive.safe(self._log.commit))
+        return min(self.finished.applied, self.stable, self._archive.safe(self._log.commit))
 
     @property
     def overloaded(self) -> bool:

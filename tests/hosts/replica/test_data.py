@@ -58,3 +58,14 @@ def test_a_failed_store_keeps_only_what_it_finished(parts):
     parts.executor.apply(3)
     parts.data.abandon(1, 4)
     assert (value(parts), parts.data.kept.place.applied, parts.log.last) == (b"1", 2, 0)
+
+
+def test_no_part_of_a_batch_that_may_be_undone_is_certain(parts):
+    parts.log.append([b""])
+    parts.executor.apply(4, speculative=True)
+    parts.log.commit_to(3)
+    parts.executor.settle()
+    assert (value(parts), parts.executor.certain) == (b"2", 2)
+    parts.log.commit_to(4)
+    parts.executor.settle()
+    assert parts.executor.certain == 4
