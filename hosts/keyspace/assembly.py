@@ -24,7 +24,7 @@ from harmonia.wire import MAX_COMMAND, MAX_VALUE
 MAX_PIECES: Final = 256
 """Reserved in a group at once."""
 LIFE: Final = 30_000
-"""Milliseconds without a piece, after which the next `Reserve` drops a command's pieces."""
+"""Milliseconds without a piece, after which a `Reserve` or a FLUSHALL drops a command's."""
 LOST: Final = b"-UNAVAILABLE the write was not applied: its pieces came too slowly\r\n"
 
 _RESERVED: Final = b"pieces"
@@ -83,7 +83,8 @@ def _list(name: bytes) -> bytes:
     return b"pieces:" + name
 
 
-def _reserve(books: Execution, stage: Reserve) -> Job[bytes]:
+def drop_abandoned(books: Execution) -> Job[int]:
+    """Return how many pieces can still be reserved."""
     records, room = (yield from books.ask(b"HGETALL", _RESERVED)), MAX_PIECES
     for name, record in zip(records[::2], records[1::2], strict=True):
         count, time = map(int, record.split())
@@ -91,7 +92,11 @@ def _reserve(books: Execution, stage: Reserve) -> Job[bytes]:
             yield from _drop(books, name)
         else:
             room -= count
-    if stage.pieces > room:
+    return room
+
+
+def _reserve(books: Execution, stage: Reserve) -> Job[bytes]:
+    if stage.pieces > (yield from drop_abandoned(books)):
         return pieces.NO_ROOM
     yield from _note(books, stage.name, stage.pieces)
     return resp.OK

@@ -1,7 +1,9 @@
 """The rules for commands that name a database. They keep the bookkeeping's out of reach."""
 
+import dataclasses
 from typing import Final
 
+from harmonia.hosts.keyspace import assembly
 from harmonia.hosts.keyspace.execution import Execution, Plan, Rule, integer
 from harmonia.hosts.store import grammar, resp
 from harmonia.hosts.store.command import DATABASES
@@ -62,6 +64,8 @@ def _flush(execution: Execution, arguments: list[bytes]) -> Job[bytes]:
         yield from shared.watches.touch_existing([database])
         yield from shared.store.write(flush, False, database)
         yield from shared.deadlines.clear(database)
+    if every:
+        yield from assembly.drop_abandoned(dataclasses.replace(execution, database=BOOKKEEPING))
     return resp.OK
 
 

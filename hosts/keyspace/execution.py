@@ -84,6 +84,7 @@ class Execution:
         try:
             return (yield from self.shared.store.read(commands, resp3, self.database))[0]
         except RepliesTooLarge:
+            self.shared.watches.on_disconnect()
             return OVER_LIMIT
 
     @property

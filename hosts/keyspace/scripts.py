@@ -13,10 +13,11 @@ from harmonia.hosts.store import policy, resp
 from harmonia.hosts.store.arguments import option, quote, refusal
 from harmonia.hosts.store.command import Command, Kind, Scope
 from harmonia.hosts.store.commands import MAX_SWELLING
-from harmonia.hosts.store.interface import Job, StoreFailed
+from harmonia.hosts.store.interface import OVER_LIMIT, Job, StoreFailed
 
 MAX_WRITTEN: Final = 64 << 20
 """Bytes of the writes of one script."""
+_FORMER_REPLY: Final = 64 << 20
 _SIMPLE_WORDS: Final = 16
 _SIMPLE_BYTES: Final = 2048
 _NO_SCRIPT: Final = b"-NOSCRIPT No matching script. Please use EVAL.\r\n"
@@ -38,6 +39,10 @@ class _Calls:
         self.undo = None if self._owns is None or read_only else Undo(execution)
 
     def __call__(self, arguments: list[bytes], resp3: bool) -> Job[bytes]:
+        job = self._call(arguments, resp3)
+        return job if self._execution.version > 1 else _within_former_reply_limit(job)
+
+    def _call(self, arguments: list[bytes], resp3: bool) -> Job[bytes]:
         execution = self._execution
         execution.resp3 = resp3
         try:
@@ -119,6 +124,12 @@ def _check_former_limits(arguments: list[bytes]) -> None:
     extent = policy.EXTENTS.get(name, lambda _: 0)(arguments)
     if max(extent, *map(len, arguments)) > 1 << 20 or len(resp.command(*arguments)) > 4 << 20:
         raise InputError("a value is over the limit of 1 MiB, or the command over that of 4 MiB")
+
+
+def _within_former_reply_limit(call: Job[bytes]) -> Job[bytes]:
+    if len(reply := (yield from call)) > _FORMER_REPLY or reply == OVER_LIMIT:
+        return b"-ERR the reply is over Harmonia's limit of %d bytes\r\n" % _FORMER_REPLY
+    return reply
 
 
 def grows(execution: Execution, arguments: list[bytes]) -> bool:

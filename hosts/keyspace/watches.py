@@ -22,6 +22,7 @@ class Watches:
 
     def __init__(self, store: Store) -> None:
         self._store = store
+        self._detecting = False
         self.versions: dict[bytes, dict[int, int]] = {}
         """By key, in the order of their last WATCH, and then by database."""
         self._size = 0
@@ -65,14 +66,18 @@ class Watches:
 
         If so, all count as changed. A transaction may fail needlessly, and never succeeds wrongly.
         """
-        detected = len(watched) <= _MOST_DETECTED
-        for database, key in watched if detected else ():
+        self._detecting = len(watched) <= _MOST_DETECTED
+        for database, key in watched if self._detecting else ():
             yield from self._store.write([resp.command(b"WATCH", key)], False, database, True)
         reply = yield from command
-        if not detected or not (yield from self._store.write(_END))[0].endswith(b"*0\r\n"):
+        if not self._detecting or not (yield from self._store.write(_END))[0].endswith(b"*0\r\n"):
             for database, key in watched:
                 self.touch(database, [key])
         return reply
+
+    def on_disconnect(self) -> None:
+        """Redis has hung up on a reply that was too large, and so has forgotten its own WATCH."""
+        self._detecting = False
 
     def restore(self, versions: dict[bytes, dict[int, int]]) -> None:
         self.versions, self._size = versions, sum(map(len, versions))

@@ -97,3 +97,14 @@ def test_pieces_that_are_no_command_get_an_error_and_leave_nothing(pair):
     whole = stages(pair, "SET a 1")
     assert b"that were reserved" in log(pair, [*whole[:-2], whole[-1]])[-1]
     assert (pair.value("DBSIZE"), leftovers(pair), pair.spaces[0].faults) == (0, [], 0)
+
+
+def test_flushall_drops_the_pieces_that_were_abandoned_and_no_others(pair):
+    log(pair, stages(pair, "SET a abandoned")[:2])
+    pair.time += assembly.LIFE / 1000 - 1
+    *first, last = stages(pair, "SET b moving", name=b"other")
+    log(pair, first)
+    pair.time += 2
+    assert pair.call("FLUSHALL") == OK
+    assert sorted(leftovers(pair)) == [b"pieces", b"pieces:other"]
+    assert log(pair, [last]) == [OK]

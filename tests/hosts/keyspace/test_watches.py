@@ -44,3 +44,12 @@ def test_past_the_bound_the_oldest_watch_fails(pair, monkeypatch):
     old, *new = (pair.watch(key) for key in "abc")
     assert pair.transaction("PING", watches=old) == resp.NO_ARRAY
     assert pair.transaction("PING", watches=new[0] + new[1]) == b"*1\r\n+PONG\r\n"
+
+
+def test_a_watch_sees_a_trim_during_which_redis_hung_up(pair, monkeypatch):
+    for number in range(1, 102):
+        pair.call("XADD", "s", number, "f", bytes(2000))
+    watches = pair.watch("s")
+    monkeypatch.setattr("harmonia.hosts.store.redis_store.MAX_REPLY", 100_000)
+    assert pair.value("XTRIM s MINID ~ 500") == 101
+    assert pair.transaction("XLEN s", watches=watches) == b"*-1\r\n"

@@ -4,6 +4,7 @@ import hashlib
 import json
 import random
 
+import msgspec
 import pytest
 
 from harmonia.hosts.keyspace import script_cache, script_undo, scripts
@@ -198,3 +199,12 @@ def test_a_pop_and_a_push_copy_no_list(one_of_two):
     one_of_two.call("RPUSH todo job")
     assert one_of_two.value("EVAL", MOVE, 0) == 1
     assert b"cmdstat_copy" not in raw(one_of_two.spaces[0], 0, "INFO", "commandstats")
+
+
+def test_a_script_of_version_1_meets_the_limit_on_replies_that_it_met_then(pair, monkeypatch):
+    monkeypatch.setattr("harmonia.hosts.keyspace.scripts._FORMER_REPLY", 100)
+    pair.call("SET", "k", bytes(200))
+    source = b"return type(redis.pcall('GET', 'k'))"
+    context = [0, int(pair.time * 1000), 1, [resp.command(b"EVAL", source, b"0")], None]
+    assert pair.log(b"\1" + msgspec.msgpack.encode(context)) == resp.bulk(b"table")
+    assert pair.value("EVAL", source, 0) == b"string"
