@@ -149,7 +149,7 @@ class Mode(IntFlag):
 
 
 class Form(IntFlag):
-    """What the payload holds. With no flag it is one Redis command in RESP."""
+    """What the payload holds. With no flag it is a request whose commands have one object ID."""
 
     KEY = 1
     """The bare key of a GET."""

@@ -10,7 +10,7 @@ from harmonia.hosts.store import pieces, resp
 from harmonia.hosts.store.arguments import Arguments, cross_group
 from harmonia.hosts.store.command import Command, Scope, Watch
 from harmonia.hosts.store.commands import CommandTable
-from harmonia.hosts.store.request import pack
+from harmonia.hosts.store.request import pack_plain
 from harmonia.wire import group_of, object_id
 
 SPLITTABLE: Final = frozenset({b"mget", b"mset", b"del", b"unlink", b"exists", b"touch"})
@@ -60,7 +60,7 @@ class Planner:
         keys = command.keys
         if command.plain and len(keys) == 1 and not database:  # Nearly all are so.
             name = object_id(keys[0])
-            return Step(command, pack(command), keys[0], name % self.groups, (name,))
+            return Step(command, pack_plain(arguments), keys[0], name % self.groups, (name,))
         return self._step(database, command)
 
     def step_in(self, group: int, database: int, arguments: Arguments) -> Step:

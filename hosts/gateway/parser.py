@@ -78,8 +78,8 @@ class Parser:
         """Most commands are short and hold no line break. Guess so, and check by packing."""
         head = bytes(self.buffer[:_GLANCE])
         lines = tuple(head.split(b"\r\n", _GLANCE_LINES))
-        commands: list[Arguments] = []
-        line = at = 0
+        commands, at = _alike(lines, head)
+        line = len(commands) * _LINES.get(lines[0], 0)
         while (count := _LINES.get(lines[line])) and line + count < len(lines):
             arguments = lines[line + 2 : line + count : 2]
             packed = resp.pack(arguments)
@@ -176,6 +176,17 @@ class Parser:
             if words:
                 commands.append(words)
         return commands
+
+
+def _alike(lines: tuple[bytes, ...], head: bytes) -> tuple[list[Arguments], int]:
+    """Guess that all commands have as many arguments as the first. If so, they and their bytes."""
+    if (count := _LINES.get(lines[0], 0)) and (end := (len(lines) - 1) // count * count):
+        heads = lines[:end:count]
+        if heads.count(lines[0]) == len(heads):
+            commands = list(zip(*[lines[at:end:count] for at in range(2, count, 2)], strict=True))
+            if head.startswith(packed := b"".join(map(resp.pack, commands))):
+                return list(commands), len(packed)
+    return [], 0
 
 
 def lone_command(data: bytes) -> Arguments | None:

@@ -73,6 +73,10 @@ class Request(msgspec.Struct, gc=False):
     """How many commands each has. No order holds among them. With none, all form one."""
 
 
+pack_plain: Final = _encode
+"""`pack`, given the arguments of one command in database 0."""
+
+
 def pack(command: Command) -> bytes:
     """Its part of a request."""
     if isinstance(command, Transaction):
