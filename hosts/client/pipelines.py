@@ -44,8 +44,6 @@ _APART: Final = 4096
 
 _LOOKUP, _WRITE, _SWELL = Kind.LOOKUP, Kind.WRITE, Kind.SWELL
 _IDS: Final = operator.attrgetter("ids")
-_PACKED: Final = operator.attrgetter("packed")
-_SORT: Final = operator.attrgetter("command.kind", "group")
 _FAST: Final = Path.FAST.value
 
 log = logging.getLogger(__name__)
@@ -158,8 +156,6 @@ class Batcher:
         plain = kind is _LOOKUP or kind is _WRITE
         if len(run) == 1 or first.ids is None:
             count, size = 1, len(first.packed)
-        elif plain and (whole := self._whole(pipeline)):
-            count, size, ids = whole
         else:
             count, size, ids, alike = self._reach(pipeline, writes)
             plain = plain and alike
@@ -187,15 +183,6 @@ class Batcher:
         into.ids.update(ids)
         into.size += size
         into.expected += expected
-
-    def _whole(self, pipeline: Pipeline) -> tuple[int, int, set[int]] | None:
-        """What `_reach` would find, if the steps are of one kind and one group, and all fit."""
-        steps = pipeline.steps[: self._longest]
-        size, ids = sum(map(len, map(_PACKED, steps))), list(map(_IDS, steps))
-        replies = 0 if steps[0].command.kind is _WRITE else len(steps) * pipeline.reply_size
-        if max(size, replies) > self._room or None in ids or len(set(map(_SORT, steps))) > 1:
-            return None
-        return len(steps), size, set(itertools.chain.from_iterable(ids))
 
     def _reach(self, pipeline: Pipeline, writes: bool) -> tuple[int, int, set[int], bool]:
         """How many first steps can travel together, their bytes and IDs, and if of one kind."""

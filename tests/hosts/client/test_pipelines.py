@@ -1,7 +1,6 @@
 """Which commands travel together, and what becomes of a request's outcome."""
 
 import math
-import random
 from pathlib import Path
 
 import msgspec
@@ -215,17 +214,3 @@ def test_a_few_reads_wait_for_a_crowd_that_is_out():
     assert gateway.offer("ll", 0) == (READ_LINGER, "lllllll l")
     gateway.answer([OK] * 7)
     assert gateway.offer("", 0) == (math.inf, "lllllll l ll")
-
-
-def test_the_short_cut_for_like_commands_finds_what_the_long_way_does():
-    rng, taken = random.Random(0), 0
-    for _ in range(400):
-        gateway = Gateway(rng.choice(["", "groups = 2"]))
-        letters = rng.choices(rng.choice(["l", "w", "llllw", "wwwws"]), k=rng.choice([2, 5, 70]))
-        keys = [rng.choice([b"{k}%d", b"{k}%d", b"%d"]) % rng.randrange(3) for _ in letters]
-        pipeline = gateway.connect(letters, keys, bytes(rng.choice([0, 100, 3000])))
-        pipeline.reply_size = rng.choice([0, 100, 3000])
-        if letters[0] != "s" and (whole := gateway.batcher._whole(pipeline)):
-            taken += 1
-            assert (*whole, True) == gateway.batcher._reach(pipeline, letters[0] == "w")
-    assert 40 < taken < 360
