@@ -12,7 +12,7 @@ from harmonia.hosts.store.interface import OVER_LIMIT, Job
 from harmonia.hosts.store.key_specs import stream_read
 
 _LONGEST_WAIT: Final = 1 << 62
-"""Redis's own bound depends on its clock."""
+"""Redis has a bound from 7.2 on, which depends on its clock."""
 
 
 def read(execution: Execution, command: list[bytes]) -> Plan:
@@ -24,7 +24,7 @@ def read(execution: Execution, command: list[bytes]) -> Plan:
                 return refused
             command[place] = ids.NONSENSE
         elif name == b"block" and operands and (wait := integer(operands[0])) is not None:
-            if wait >= _LONGEST_WAIT:
+            if wait >= _LONGEST_WAIT and execution.shared.table.since_7_2:
                 return b"-ERR timeout is out of range\r\n"
             if wait >= 0:
                 del command[place : place + 2]
