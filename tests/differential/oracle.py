@@ -137,7 +137,9 @@ class Oracle:
         if len(command) < 2:
             return False
         if name.startswith(b"sort"):
-            return self.line.call("TYPE", command[1]) == b"+set\r\n"
+            ties = {b"by", b"alpha"} <= {word.lower() for word in command[2:]}
+            kind = self.line.call("TYPE", command[1])
+            return kind == b"+set\r\n" or (ties and kind == b"+zset\r\n")
         if b"lex" in name or any(word.lower().startswith(b"bylex") for word in command):
             scores = self.line.call("ZRANGE", command[1], 0, -1, "WITHSCORES")
             flat = re.findall(rb"\r\n(?:,|\$\d+\r\n)([^\r]*)", scores)

@@ -111,6 +111,8 @@ def test_whatever_the_group_accepts_it_can_copy(start_testbed, protocol, full_si
         bed.start(victim)
         held[victim] = reset_peak(bed.pids(victim)[0])
         assert line.call("SET during copying") == OK
+        # A quorum serves at once, while the controller may still have the victim's old report.
+        wait_until(lambda: len({each["applied"] for each in group(bed)["replicas"]}) == 1, 120)
         admin.wait_serving(bed.cluster, 120)
         assert own_redis.call(bed, victim, "DBSIZE") == count + 1
         assert admin.verify(bed.cluster, timeout=120)["agree"]
