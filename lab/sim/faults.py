@@ -60,6 +60,8 @@ class Faults:
         self._split: list[tuple[str, str]] = []
         self.target: int | None = None
         """The replica that the next fault is aimed at, if any."""
+        self.undone_at = 0.0
+        """When the last fault is undone. That can restart a replica, even after `heal`."""
 
     def heal(self) -> None:
         self._say("healing", "all faults end")
@@ -87,7 +89,9 @@ class Faults:
     def _later(self, undo: Callable[[], None]) -> None:
         """At once, within a lease, or after failure detectors have fired."""
         lease = self._system.cluster.timing.lease
-        self._world.after(self._rng.choice((0.1, 1, 3, 3)) * lease * self._rng.random(), undo)
+        delay = self._rng.choice((0.1, 1, 3, 3)) * lease * self._rng.random()
+        self.undone_at = max(self.undone_at, self._world.now + delay)
+        self._world.after(delay, undo)
 
     def _replica(self) -> ReplicaNode:
         """Any replica, but most often one that takes the writes or the normal reads."""

@@ -117,6 +117,10 @@ class Nemesis:
         self._workload.burst()
         self._system.invariants.suppose_deserted(self._rng.randrange(len(self._system.replicas)))
 
+    @property
+    def undone_at(self) -> float:
+        return self._faults.undone_at
+
     def heal(self) -> None:
         self._running = False
         self._faults.heal()

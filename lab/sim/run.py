@@ -172,7 +172,12 @@ def _play(
     _converge(system, "the faults")
     world.marks["laps"] += max(system.status["lap"] - 1, 0)
     workload.conclude()
-    if (ending := world.rng.random()) < 0.1:
+    ending = world.rng.random()
+    while ending < 0.2 and system.cluster.data_dir and world.now < nemesis.undone_at:
+        # An ending is one certain fault. To mend a disk or the power meanwhile would be a second.
+        world.run(nemesis.undone_at - world.now + system.cluster.timing.beat)
+        _converge(system, "the faults")
+    if ending < 0.1:
         _outlive_the_controller(system)
     elif ending < 0.15:
         (_cut_the_power if system.cluster.data_dir else _lose_every_copy)(system)

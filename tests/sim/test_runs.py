@@ -92,3 +92,8 @@ def test_bad_arguments_are_refused(arguments):
     result = harmonia("sim", *arguments)
     assert result.returncode == 2
     assert "--" in result.stderr
+
+
+@pytest.mark.parametrize("case", [("pb", 4172, 3), ("vr", 8726, 3)])
+def test_an_ending_waits_for_the_restarts_that_earlier_faults_have_planned(case):
+    assert simulate(*case).problem is None
