@@ -275,7 +275,7 @@ class Quorum(Protocol):
             return
         if self.status is not Status.RECOVERING and self.view <= self._unseat:
             host.mark("leader unseated")
-            self.transition_to_view_change(self._unseat + 1)
+            self.on_later_view(self._unseat + 1)
         for feed in self.feeds.values():
             feed.tick()
         if self.status is not Status.NORMAL and host.now - self._sent >= RESEND:

@@ -97,3 +97,7 @@ def test_bad_arguments_are_refused(arguments):
 @pytest.mark.parametrize("case", [("pb", 4172, 3), ("vr", 8726, 3)])
 def test_an_ending_waits_for_the_restarts_that_earlier_faults_have_planned(case):
     assert simulate(*case).problem is None
+
+
+def test_a_replica_is_not_unseated_into_a_configuration_that_it_has_yet_to_hear_of():
+    assert simulate("nopaxos", 6355, 5).problem is None
