@@ -36,7 +36,7 @@ class Desk(NamedTuple):
     """What a controller's process answers with, in all its terms."""
 
     name: str
-    file: cluster_file.Follower
+    file: cluster_file.Reloader
     control: ControlSocket
     alarms: Callable[[], list[str]]
     """etcd's."""

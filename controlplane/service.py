@@ -40,7 +40,7 @@ def run_controller(cluster: Cluster, index: int = 0) -> None:
     if not 0 <= index < len(cluster.controllers):
         raise InputError(f"the cluster file has {len(cluster.controllers)} controllers")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    file = cluster_file.Follower(cluster)
+    file = cluster_file.Reloader(cluster)
     if cluster.etcd is not None:
         _run_among_others(file, cluster.etcd, index)
     with contextlib.closing(StateFile(cluster.state_file)) as store:
@@ -65,7 +65,7 @@ def _listen(cluster: Cluster, index: int) -> ControlSocket:
     return ControlSocket(cluster, cluster.controllers[index], "another controller")
 
 
-def _run_among_others(file: cluster_file.Follower, etcd: Etcd, index: int) -> NoReturn:
+def _run_among_others(file: cluster_file.Reloader, etcd: Etcd, index: int) -> NoReturn:
     """Each term is a controller's start, from the stored state."""
     from harmonia.controlplane.store.election import Election
 

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from harmonia import netns
 from harmonia.cluster import Cluster, Switch, Tls
-from harmonia.cluster_file import Follower
+from harmonia.cluster_file import Reloader
 from harmonia.codegen.program import CPU_PORT, Program
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.topologies.machine import output_of, which
@@ -105,7 +105,7 @@ class _Ports:
     """
 
     def __init__(self, cluster: Cluster, name: str) -> None:
-        self._file = Follower(cluster)
+        self._file = Reloader(cluster)
         self._name = cluster.switch(name).name
         self._ports = cluster.switch(name).interfaces
 

@@ -79,9 +79,9 @@ class _Relay:
 
 
 def main(path: Path) -> None:
-    follower, relay, cluster = cluster_file.Follower(cluster_file.load(path)), _Relay(), None
+    file, relay, cluster = cluster_file.Reloader(cluster_file.load(path)), _Relay(), None
     while True:
-        if cluster is not (cluster := follower.look()):
+        if cluster is not (cluster := file.look()):
             shapes = links.shapes(cluster_file.read(path)).items()
             cables = {tuple(map(links.relay_interface, ends)): shape for ends, shape in shapes}
         relay.follow(cables)

@@ -127,7 +127,7 @@ def _version(path: Path) -> tuple[int, ...]:
     return found.st_ino, found.st_mtime_ns, found.st_size
 
 
-class Follower:
+class Reloader:
     """Notices when the file that a cluster was read from has been changed."""
 
     def __init__(self, cluster: Cluster) -> None:

@@ -18,9 +18,9 @@ class Config(NamedTuple):
     """Names the controller's store. A replica obeys the first one that it hears from."""
     revision: int = 0
     nonce: int = 0
-    """The life of the recipient that this is for. Any other ignores it."""
+    """The life of the addressee that this is for. Any other ignores it."""
     incarnation: int = 0
-    """The recipient takes this if it has none yet."""
+    """The addressee takes this if it has none yet."""
     generation: int = 0
     """Grows when an operator restarts a lost group. Nothing crosses it but the seed's data."""
     seed: int = 0

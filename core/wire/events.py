@@ -1,4 +1,4 @@
-"""What a follower and a replica say to each other on the events port. See docs/events.md."""
+"""What a recipient and a replica say to each other on the events port. See docs/events.md."""
 
 from enum import IntEnum
 from typing import Final, NamedTuple
@@ -6,16 +6,16 @@ from typing import Final, NamedTuple
 from harmonia.messages import message
 
 MAX_TOPICS: Final = 65536
-"""Of each kind that one follower wants, but for patterns."""
+"""Of each kind that one recipient wants, but for patterns."""
 MAX_PATTERNS: Final = 1024
 MAX_TOPIC_BYTES: Final = 16 << 20
 """Of all their names together."""
 WINDOW: Final = 1 << 20
-"""The weight of the news that a replica sends ahead of its follower's word."""
+"""The weight of the news that a replica sends ahead of its recipient's word."""
 
 
 class Topic(IntEnum):
-    """The kinds of names that a follower can want events for."""
+    """The kinds of names that a recipient can want events for."""
 
     CHANNEL = 0
     PATTERN = 1
@@ -50,7 +50,7 @@ class Bookmark(NamedTuple):
 @message
 class Follow(NamedTuple):
     name: int
-    """The same on all links of one follower, so that its clients count once."""
+    """The same on all links of one recipient, so that its clients count once."""
     number: int
     """Counts from 0 on each link."""
     after: Bookmark | None

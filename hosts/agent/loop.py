@@ -20,9 +20,9 @@ from harmonia.control import Config, Recall, Report, Verify
 from harmonia.control.channel import ControlSocket
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.agent.backlog import Backlog
-from harmonia.hosts.agent.followers import Followers
 from harmonia.hosts.agent.peers import Peers
 from harmonia.hosts.agent.ports import Port, ScapyPort, UdpPort
+from harmonia.hosts.agent.recipients import Recipients
 from harmonia.hosts.agent.streams import Listener, Poller, Stream
 from harmonia.hosts.disk.directory import DataDirectory
 from harmonia.hosts.disk.files import read_running
@@ -58,7 +58,7 @@ def run_replica(cluster: Cluster, name: str, io: str = "codec") -> None:
     spec = cluster.groups[group].replicas[me]
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))  # For its followers.
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))  # For its recipients.
     with contextlib.ExitStack() as stack:
         bell, ring = map(stack.enter_context, socket.socketpair())
         disk = None
@@ -119,7 +119,7 @@ class _Agent:
         """The disk's threads ring the bell."""
         self._cluster = cluster
         self._name = name
-        self._file = cluster_file.Follower(cluster)
+        self._file = cluster_file.Reloader(cluster)
         self._roster = self._wanted_roster = cluster.roster
         self._port_kind = cast("_PortKind", type(ports[0]))
         self._replica = replica
@@ -134,7 +134,7 @@ class _Agent:
         self._poller.add(control.socket, self._on_control)
         self._poller.add(bell, functools.partial(_silence, bell))
         self._listeners: list[Listener] = []
-        self._followers = Followers(replica, self._poller)
+        self._recipients = Recipients(replica, self._poller)
         self._attach(cluster)
 
     def _attach(self, cluster: Cluster) -> None:
@@ -152,7 +152,7 @@ class _Agent:
             limit = HEADER_SIZE + MAX_BODY
             self._listeners.append(Listener(self._poller, link.ip, BULK_PORT, self._on_bulk, limit))
             self._poller.add(ports[switch].socket, functools.partial(self._on_packets, switch))
-        self._followers.attach([link.ip for link in links])
+        self._recipients.attach([link.ip for link in links])
 
     def _follow_file(self) -> str:
         """Take the cluster file that the controller has, if it is here. Return why not."""
@@ -178,7 +178,7 @@ class _Agent:
         effects = self._replica.flush(now, wall)
         self._peers.send(effects)
         if effects.news:
-            self._followers.send(effects.news)
+            self._recipients.send(effects.news)
         for switch, packets in effects.packets:
             if switch < len(self._ports):
                 self._ports[switch].send(packets)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Final
 
 from harmonia.cluster import Cluster
-from harmonia.cluster_file import Follower
+from harmonia.cluster_file import Reloader
 from harmonia.errors import HarmoniaError
 from harmonia.hosts.client.calls import Bulk, Calls
 from harmonia.hosts.sockets import LENGTH, MAX_BULK_REPLY, datagram_socket, send_all
@@ -55,7 +55,7 @@ class Endpoints:
         self._calls = calls
         self._on_open = on_open
         self._on_close = on_close
-        self._file = Follower(cluster)
+        self._file = Reloader(cluster)
         self._retries = calls.retries
         self._next_look = -math.inf
         self.sockets: dict[int, socket.socket] = {}

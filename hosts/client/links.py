@@ -12,8 +12,8 @@ from harmonia import cluster_file
 from harmonia.cluster import Cluster
 from harmonia.errors import HarmoniaError
 from harmonia.hosts.agent.streams import Poller, Stream
-from harmonia.hosts.client.follower import Link
 from harmonia.hosts.client.lobby import Lobby
+from harmonia.hosts.client.recipient import Link
 from harmonia.hosts.client.subscribers import TIMEOUT, Subscribers
 from harmonia.messages import Malformed, pack, unpack
 from harmonia.netns import open_socket
@@ -60,7 +60,7 @@ class Links:
         self.subscribers = Subscribers(cluster, timeout)
         self.lobby = Lobby(self.subscribers)
         self._netns = cluster.client_netns
-        self._file = cluster_file.Follower(cluster)
+        self._file = cluster_file.Reloader(cluster)
         self._poller = Poller()
         self._streams: dict[Link, _Stream] = {}
 

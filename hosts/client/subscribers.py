@@ -11,7 +11,7 @@ from typing import Final, NamedTuple
 
 from harmonia.cluster import Cluster
 from harmonia.errors import InputError
-from harmonia.hosts.client.follower import Follower, Link, Outbox
+from harmonia.hosts.client.recipient import Link, Outbox, Recipient
 from harmonia.hosts.keyspace.audience import matcher
 from harmonia.hosts.keyspace.scan_glob import MAX_PATTERN
 from harmonia.wire.events import (
@@ -66,7 +66,7 @@ class Subscribers:
         """Called when the want of a key is confirmed, and after each write that may fill it."""
         self.on_commit: Callable[[int, int], None] = lambda group, index: None
         self._timeout = timeout
-        self._followers = [Follower(group, self.outbox) for group in range(len(cluster.groups))]
+        self._recipients = [Recipient(group, self.outbox) for group in range(len(cluster.groups))]
         self._table: dict[Topic, dict[bytes, dict[Subscriber, int]]] = {k: {} for k in Topic}
         """By kind, name and subscriber: the version from which it gets messages."""
         self._counts: dict[Topic, Counter[bytes]] = {kind: Counter() for kind in Topic}
@@ -78,7 +78,7 @@ class Subscribers:
     @property
     def deadline(self) -> float:
         own = self._deadlines[0] if self._deadlines else math.inf
-        return min(own, *(follower.deadline for follower in self._followers))
+        return min(own, *(recipient.deadline for recipient in self._recipients))
 
     def count(self, kind: Topic) -> int:
         return len(self._counts[kind])
@@ -95,10 +95,10 @@ class Subscribers:
             raise InputError(f"a pattern may have {MAX_PATTERN:,} bytes at most")
 
     def want(self, key: bytes, group: int) -> None:
-        self._count([(Topic.KEY, key)], 1, [self._followers[group]])
+        self._count([(Topic.KEY, key)], 1, [self._recipients[group]])
 
     def unwant(self, key: bytes, group: int) -> None:
-        self._count([(Topic.KEY, key)], -1, [self._followers[group]])
+        self._count([(Topic.KEY, key)], -1, [self._recipients[group]])
 
     def change(
         self,
@@ -113,8 +113,8 @@ class Subscribers:
         own = subscriber.names
         added = [(kind, name) for kind, name in dict.fromkeys(add) if name not in own[kind]]
         dropped = [(kind, name) for kind, name in dict.fromkeys(drop) if name in own[kind]]
-        self._count(dropped, -1, self._followers)
-        self._count(added, 1, self._followers)
+        self._count(dropped, -1, self._recipients)
+        self._count(added, 1, self._recipients)
         for kind, name in dropped:
             del own[kind][name]
         for kind, name in added:
@@ -126,12 +126,12 @@ class Subscribers:
         """It hears nothing more, not even of a change that it has begun."""
         names = [(kind, name) for kind, own in subscriber.names.items() for name in own]
         if names:
-            self._count(names, -1, self._followers)
+            self._count(names, -1, self._recipients)
         self._forget(subscriber, names)
         subscriber.names = {kind: {} for kind in Topic}
         subscriber.removed = True
 
-    def _count(self, names: Sequence[Name], step: int, followers: Sequence[Follower]) -> None:
+    def _count(self, names: Sequence[Name], step: int, recipients: Sequence[Recipient]) -> None:
         for kind, name in names:
             counts = self._counts[kind]
             before = counts[name]
@@ -139,11 +139,11 @@ class Subscribers:
             self._size += len(name) * (bool(count) - bool(before))
             if not count:
                 del counts[name]
-            for follower in followers:
-                follower.want(kind, name, count)
+            for recipient in recipients:
+                recipient.want(kind, name, count)
         self._version += 1
-        for follower in followers:
-            follower.commit(self._version)
+        for recipient in recipients:
+            recipient.commit(self._version)
 
     def _forget(self, subscriber: Subscriber, names: Iterable[Name]) -> None:
         for kind, name in names:
@@ -156,24 +156,24 @@ class Subscribers:
             problem = f"a group did not answer in {self._timeout:g} s; see `harmonia status`"
             self._lose(self._end_change().subscriber, problem)
         self._deadlines += [now + self._timeout] * (len(self._changes) - len(self._deadlines))
-        for follower in self._followers:
-            follower.tick(self.cluster, now)
+        for recipient in self._recipients:
+            recipient.tick(self.cluster, now)
 
     def on_progress(self, link: Link, now: float) -> None:
-        self._followers[link.group].on_progress(link, now)
+        self._recipients[link.group].on_progress(link, now)
 
     def on_closed(self, link: Link) -> None:
-        self._followers[link.group].on_closed(link)
+        self._recipients[link.group].on_closed(link)
 
     def receive(self, link: Link, news: News, now: float) -> None:
-        follower = self._followers[link.group]
-        if not follower.accept(link, news, now):
+        recipient = self._recipients[link.group]
+        if not recipient.accept(link, news, now):
             return
-        if follower.misses(news):
-            self._lose_all(follower.confirmed)
+        if recipient.misses(news):
+            self._lose_all(recipient.confirmed)
         for message in news.messages:
-            self._deliver(message, follower.confirmed)
-        follower.advance(news, now)
+            self._deliver(message, recipient.confirmed)
+        recipient.advance(news, now)
         if news.keys and news.commit:
             self.on_commit(link.group, news.commit)
         for key in news.keys:
@@ -184,7 +184,7 @@ class Subscribers:
 
     @property
     def _confirmed(self) -> int:
-        return min(follower.confirmed for follower in self._followers)
+        return min(recipient.confirmed for recipient in self._recipients)
 
     def _end_change(self) -> _Change:
         change = self._changes.popleft()

@@ -52,7 +52,7 @@ class Overview:
         backend: Backend,
         clients: Collection[ClientConnection],
     ) -> None:
-        self._file = cluster_file.Follower(cluster)
+        self._file = cluster_file.Reloader(cluster)
         self._groups = cluster.groups
         self._place = place
         self._backend = backend

@@ -10,7 +10,7 @@ matcher: Final = functools.lru_cache(maxsize=4 * MAX_PATTERNS)(scan_glob.matcher
 
 
 class Interests:
-    """What the clients of one follower want."""
+    """What the clients of one recipient want."""
 
     def __init__(self) -> None:
         self.counts = no_counts()
@@ -36,11 +36,11 @@ class Interests:
 
 
 class Audience:
-    """All followers go to one replica of a group, which therefore knows the whole audience."""
+    """All recipients go to one replica of a group, which therefore knows the whole audience."""
 
     def __init__(self) -> None:
         self.members: dict[int, Interests] = {}
-        """By their followers' names."""
+        """By their recipients' names."""
 
     def receivers(self, kind: Topic, channel: bytes) -> int:
         return sum(each.receivers(kind, channel) for each in self.members.values())

@@ -64,7 +64,7 @@ def _kind_of(command: Command) -> Topic | None:
 
 
 def _pubsub(execution: Execution, arguments: list[bytes]) -> bytes:
-    """One that comes alone is marked so, and takes the normal path to the followers' replica."""
+    """One that comes alone is marked so, and takes the normal path to the recipients' replica."""
     if execution.version == 1:
         return _as_at_first(arguments[0])
     if execution.logged or not arguments[1].startswith(ALONE):

@@ -10,7 +10,7 @@ from harmonia.hosts.store.key_specs import BLOCKING
 from harmonia.wire.events import Published
 
 MAX_KEPT_BYTES: Final = 32 << 20
-"""Of the latest messages, from which a follower can resume."""
+"""Of the latest messages, from which a recipient can resume."""
 _OVERHEAD: Final = 256
 _TOUCHES_ALL: Final = (b"swapdb", b"flushdb", b"flushall")
 _WAKES_NOBODY: Final = BLOCKING.union(
@@ -42,7 +42,7 @@ class Events:
     def __init__(self) -> None:
         self.audience = Audience()
         self.awaited = Counter[bytes]()
-        """By key: how many followers want it."""
+        """By key: how many recipients want it."""
         self.restore(0)
 
     def restore(self, published: int) -> None:

@@ -20,4 +20,4 @@ class Effects:
     """For peers, and of any size."""
     report: Report | None = None
     news: Sequence[tuple[Hashable, News]] = ()
-    """For followers, each by the link that `on_follow` was given."""
+    """For recipients, each by the link that `on_follow` was given."""

@@ -1,8 +1,8 @@
-"""Tells followers of the events that have committed.
+"""Tells recipients of the events that have committed.
 
 Only the replica that is first to know of a commit serves them, while it holds its lease. Its log
 has every write that was ever answered, so it can say where the present is. At any other replica a
-follower waits in silence, in case that one takes over.
+recipient waits in silence, in case that one takes over.
 """
 
 import math
@@ -28,12 +28,12 @@ from harmonia.wire.events import (
 )
 
 _SCAN: Final = 2048
-"""Messages that one step looks through for one follower."""
+"""Messages that one step looks through for one recipient."""
 _NEWS_WEIGHT: Final = 1024
 
 
 class Office(NamedTuple):
-    """A stretch of time for which a replica serves followers."""
+    """A stretch of time for which a replica serves recipients."""
 
     owner: int
     generation: int
@@ -48,7 +48,7 @@ class _Staged(NamedTuple):
 
 
 @dataclass(eq=False)
-class _Follower:
+class _Recipient:
     """As one of its links shows it."""
 
     name: int
@@ -76,16 +76,16 @@ class _Follower:
 class Herald:
     """Invariant: a link's news has every wanted message after its bookmark once, in order.
 
-    Where that cannot be, the next news begins at another bookmark, which its follower sees.
+    Where that cannot be, the next news begins at another bookmark, which its recipient sees.
     """
 
     def __init__(self, events: Events, pause: float, marks: Counter[str]) -> None:
-        """`pause` is the longest that a follower goes without news."""
+        """`pause` is the longest that a recipient goes without news."""
         self._events = events
         self._pause = pause
         self._marks = marks
-        self.followers: dict[Hashable, _Follower] = {}
-        self._asking: dict[Hashable, _Follower] = {}
+        self.recipients: dict[Hashable, _Recipient] = {}
+        self._asking: dict[Hashable, _Recipient] = {}
         """Those that await a confirmation or more messages. Most steps need look at no other."""
         self._due = -math.inf
         """When all are next looked at, if nothing is released."""
@@ -97,77 +97,79 @@ class Herald:
 
     def on_follow(self, link: Hashable, follow: Follow) -> None:
         if follow.number == 0:
-            self.followers.setdefault(link, _Follower(follow.name, follow.after))
-        follower = self.followers.get(link)
-        if follower is None or follow.number != follower.heard:
+            self.recipients.setdefault(link, _Recipient(follow.name, follow.after))
+        recipient = self.recipients.get(link)
+        if recipient is None or follow.number != recipient.heard:
             return  # If one was lost, its sender will give this link up.
-        follower.heard += 1
-        self._asking[link] = follower
-        follower.version, follower.taken, self.behind = follow.version, follow.taken, True
-        for kind, asked in zip(Topic, follower.asked, strict=True):
+        recipient.heard += 1
+        self._asking[link] = recipient
+        recipient.version, recipient.taken, self.behind = follow.version, follow.taken, True
+        for kind, asked in zip(Topic, recipient.asked, strict=True):
             asked.update(follow.changes[kind])
             most = MAX_PATTERNS if kind is Topic.PATTERN else MAX_TOPICS
-            if len(asked) + len(follower.interests.counts[kind]) > 3 * most:
+            if len(asked) + len(recipient.interests.counts[kind]) > 3 * most:
                 self.on_unfollow(link)
 
     def on_unfollow(self, link: Hashable) -> None:
         self._asking.pop(link, None)
-        if (follower := self.followers.pop(link, None)) is not None:
-            self._recount(follower.name)
-            self._await(follower, dict.fromkeys(follower.interests.counts[Topic.KEY], 0))
+        if (recipient := self.recipients.pop(link, None)) is not None:
+            self._recount(recipient.name)
+            self._await(recipient, dict.fromkeys(recipient.interests.counts[Topic.KEY], 0))
 
     def attend(self, office: Office | None, present: int) -> bool:
-        """Take up what followers have asked. Return whether any of them waits for a commit."""
+        """Take up what recipients have asked. Return whether any of them waits for a commit."""
         if office != self._office:
             self._dismiss()
             self._office = office
         if office is None:
             return False
         waiting = bool(self._events.unreleased)
-        for follower in self._asking.values():
-            if follower.staged is None and follower.version > follower.confirmed:
-                self._stage(follower, office, present)
-            waiting |= follower.staged is not None
+        for recipient in self._asking.values():
+            if recipient.staged is None and recipient.version > recipient.confirmed:
+                self._stage(recipient, office, present)
+            waiting |= recipient.staged is not None
         return waiting
 
     def _dismiss(self) -> None:
-        for link, follower in list(self.followers.items()):
-            if follower.served:
-                self._tell(link, follower, [], last=True)
+        for link, recipient in list(self.recipients.items()):
+            if recipient.served:
+                self._tell(link, recipient, [], last=True)
                 self.on_unfollow(link)
                 self.behind = True
 
-    def _stage(self, follower: _Follower, office: Office, present: int) -> None:
-        changes, follower.asked = follower.asked, no_counts()
-        follower.staged = _Staged(present, follower.version, changes)
-        self._await(follower, changes[Topic.KEY])  # Later entries may be applied ahead.
-        begun, follower.served = follower.served, True
-        if self._events.audience.members.get(follower.name) is not follower.interests:
-            self._recount(follower.name)
+    def _stage(self, recipient: _Recipient, office: Office, present: int) -> None:
+        changes, recipient.asked = recipient.asked, no_counts()
+        recipient.staged = _Staged(present, recipient.version, changes)
+        self._await(recipient, changes[Topic.KEY])  # Later entries may be applied ahead.
+        begun, recipient.served = recipient.served, True
+        if self._events.audience.members.get(recipient.name) is not recipient.interests:
+            self._recount(recipient.name)
         if begun:
             return
-        if follower.told is not None and follower.told[:2] == office[:2]:
-            follower.cursor = follower.told.number
-            follower.interests.update(changes)
-            self._marks["follower resumed"] += 1
+        if recipient.told is not None and recipient.told[:2] == office[:2]:
+            recipient.cursor = recipient.told.number
+            recipient.interests.update(changes)
+            self._marks["recipient resumed"] += 1
         else:
-            follower.told = None
+            recipient.told = None
 
     def _recount(self, name: int) -> None:
-        """A follower has several links while it seeks, and one that is dead may linger."""
+        """A recipient has several links while it seeks, and one that is dead may linger."""
         members = self._events.audience.members
-        if links := [each for each in self.followers.values() if each.name == name and each.served]:
+        if links := [
+            each for each in self.recipients.values() if each.name == name and each.served
+        ]:
             members[name] = max(links, key=lambda each: each.version).interests
         else:
             members.pop(name, None)
 
-    def _await(self, follower: _Follower, changes: dict[bytes, int]) -> None:
-        awaited, own = self._events.awaited, follower.interests.counts[Topic.KEY]
+    def _await(self, recipient: _Recipient, changes: dict[bytes, int]) -> None:
+        awaited, own = self._events.awaited, recipient.interests.counts[Topic.KEY]
         for key, count in changes.items():
             awaited[key] += (count > 0) - (key in own)
             if not awaited[key]:
                 del awaited[key]
-        follower.interests.update(({}, {}, {}, changes))
+        recipient.interests.update(({}, {}, {}, changes))
 
     def release(self, certain: int, now: float) -> list[tuple[Hashable, News]]:
         """The log up to an index has committed, and has been applied for good."""
@@ -175,68 +177,68 @@ class Herald:
         keys, self._certain = events.release(certain), certain
         if everyone := bool(keys or events.released > before or now >= self._due):
             self._due = now + self._pause / 2
-        for link, follower in list((self.followers if everyone else self._asking).items()):
-            if follower.served:
-                follower.keys |= follower.interests.counts[Topic.KEY].keys() & keys
-                if follower.weight - follower.taken < WINDOW:
-                    self._serve(link, follower, now)
+        for link, recipient in list((self.recipients if everyone else self._asking).items()):
+            if recipient.served:
+                recipient.keys |= recipient.interests.counts[Topic.KEY].keys() & keys
+                if recipient.weight - recipient.taken < WINDOW:
+                    self._serve(link, recipient, now)
         news, self._news = self._news, []
         return news
 
-    def _serve(self, link: Hashable, follower: _Follower, now: float) -> None:
-        released, staged = self._events.released, follower.staged
-        if follower.told is not None and not self._reaches(follower):
-            self._marks["follower left behind"] += 1
-            self._begin(follower)
-        messages = self._gather(follower) if follower.told and follower.cursor < released else []
-        if follower.told is not None and follower.cursor < released:
-            self._asking[link], self.behind = follower, True
+    def _serve(self, link: Hashable, recipient: _Recipient, now: float) -> None:
+        released, staged = self._events.released, recipient.staged
+        if recipient.told is not None and not self._reaches(recipient):
+            self._marks["recipient left behind"] += 1
+            self._begin(recipient)
+        messages = self._gather(recipient) if recipient.told and recipient.cursor < released else []
+        if recipient.told is not None and recipient.cursor < released:
+            self._asking[link], self.behind = recipient, True
         elif staged is not None and staged.present <= self._certain:
-            self._confirm(follower, staged)
-        elif follower.version <= follower.confirmed:
+            self._confirm(recipient, staged)
+        elif recipient.version <= recipient.confirmed:
             self._asking.pop(link, None)
-        if messages or follower.keys or now >= follower.due:
-            follower.due = now + self._pause
-            self._tell(link, follower, messages)
+        if messages or recipient.keys or now >= recipient.due:
+            recipient.due = now + self._pause
+            self._tell(link, recipient, messages)
 
-    def _reaches(self, follower: _Follower) -> bool:
+    def _reaches(self, recipient: _Recipient) -> bool:
         """Whether all that it may want is still kept."""
-        return follower.cursor >= self._events.forgotten or not follower.interests.listens
+        return recipient.cursor >= self._events.forgotten or not recipient.interests.listens
 
-    def _begin(self, follower: _Follower) -> None:
+    def _begin(self, recipient: _Recipient) -> None:
         assert self._office is not None
-        follower.cursor = max(self._events.released, self._events.forgotten)
-        follower.told, follower.due = Bookmark(*self._office[:2], follower.cursor), -math.inf
+        recipient.cursor = max(self._events.released, self._events.forgotten)
+        recipient.told, recipient.due = Bookmark(*self._office[:2], recipient.cursor), -math.inf
 
-    def _gather(self, follower: _Follower) -> list[Published]:
+    def _gather(self, recipient: _Recipient) -> list[Published]:
         events, found, room = self._events, [], WINDOW // 4
-        if not follower.interests.listens:
-            follower.cursor = events.released
-        end = min(events.released, follower.cursor + _SCAN)
-        while follower.cursor < end and room > 0:
-            follower.cursor += 1
-            message = events.messages[follower.cursor]
-            if follower.interests.receivers(message.kind, message.channel):
+        if not recipient.interests.listens:
+            recipient.cursor = events.released
+        end = min(events.released, recipient.cursor + _SCAN)
+        while recipient.cursor < end and room > 0:
+            recipient.cursor += 1
+            message = events.messages[recipient.cursor]
+            if recipient.interests.receivers(message.kind, message.channel):
                 found.append(message)
                 room -= weight(message)
         return found
 
-    def _confirm(self, follower: _Follower, staged: _Staged) -> None:
-        if follower.told is None or follower.cursor > self._events.published:
-            self._begin(follower)
-        follower.interests.update(staged.changes)
-        follower.keys.update(key for key, count in staged.changes[Topic.KEY].items() if count)
-        follower.staged, follower.confirmed, follower.due = None, staged.version, -math.inf
-        self.behind |= follower.version > follower.confirmed
+    def _confirm(self, recipient: _Recipient, staged: _Staged) -> None:
+        if recipient.told is None or recipient.cursor > self._events.published:
+            self._begin(recipient)
+        recipient.interests.update(staged.changes)
+        recipient.keys.update(key for key, count in staged.changes[Topic.KEY].items() if count)
+        recipient.staged, recipient.confirmed, recipient.due = None, staged.version, -math.inf
+        self.behind |= recipient.version > recipient.confirmed
 
     def _tell(
-        self, link: Hashable, follower: _Follower, messages: list[Published], last: bool = False
+        self, link: Hashable, recipient: _Recipient, messages: list[Published], last: bool = False
     ) -> None:
-        after, upto, keys = follower.told, follower.cursor, sorted(follower.keys)
-        follower.weight += _NEWS_WEIGHT + sum(map(weight, messages)) + sum(map(len, keys))
-        counts, version = (follower.spoken, follower.weight), follower.confirmed
+        after, upto, keys = recipient.told, recipient.cursor, sorted(recipient.keys)
+        recipient.weight += _NEWS_WEIGHT + sum(map(weight, messages)) + sum(map(len, keys))
+        counts, version = (recipient.spoken, recipient.weight), recipient.confirmed
         news = News(*counts, after, upto, messages, keys, version, self._certain, last)
         self._news.append((link, news))
-        follower.spoken += 1
-        follower.told = after and after._replace(number=upto)
-        follower.keys.clear()
+        recipient.spoken += 1
+        recipient.told = after and after._replace(number=upto)
+        recipient.keys.clear()

@@ -210,8 +210,8 @@ class Replica:
         effects, parts = Effects([], [], [], []), self.parts
         self.standing.advance(now)
         self._wall = wall
-        if parts.herald.behind:  # What a follower has asked comes before this step's writes.
-            self._attend_followers(self._assess())
+        if parts.herald.behind:  # What a recipient has asked comes before this step's writes.
+            self._attend_recipients(self._assess())
             effects.news = parts.herald.release(parts.executor.certain, now)
         try:
             self._step(effects, now)
@@ -222,7 +222,7 @@ class Replica:
         durability = parts.durability
         if durability and durability.commit_output(effects, self.life.order.exposed, now):
             self._due = -math.inf
-        if parts.herald.followers or parts.events.unreleased or parts.herald.behind:
+        if parts.herald.recipients or parts.events.unreleased or parts.herald.behind:
             effects.news = [*effects.news, *parts.herald.release(parts.executor.certain, now)]
         return effects
 
@@ -263,8 +263,8 @@ class Replica:
             worker.run(now)
         if gate.waiting or worker.overran:
             self._end_waits(condition, crowded=len(fast) >= BUSY)
-        if parts.herald.followers:
-            self._attend_followers(condition)
+        if parts.herald.recipients:
+            self._attend_recipients(condition)
         if not condition.frozen:
             self._speak(effects, now)
         if not only_reads:
@@ -407,7 +407,7 @@ class Replica:
         if hurry and self.protocol and not condition.frozen:
             self.protocol.hurry()
 
-    def _attend_followers(self, condition: Condition) -> None:
+    def _attend_recipients(self, condition: Condition) -> None:
         parts, standing, protocol = self.parts, self.standing, self.protocol
         if not (protocol and self._may_read(condition) and protocol.committer == standing.me):
             parts.herald.attend(None, 0)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Final, cast
 
 from harmonia.control import Config
-from harmonia.hosts.client.follower import Link
+from harmonia.hosts.client.recipient import Link
 from harmonia.hosts.replica.effects import Effects
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.lease import Beat
@@ -25,7 +25,7 @@ KEY_BYTES: Final = 1000
 _WIDE: Final = Form.WIDE.value
 
 Handle = tuple[Callable[[Link, News], None], Link]
-"""Names a follower's link, and has what carries news along it."""
+"""Names a recipient's link, and has what carries news along it."""
 
 
 class ReplicaNode(Process):

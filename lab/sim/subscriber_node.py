@@ -1,6 +1,6 @@
 """A real `Subscribers` on a client's host. Its links lose, repeat and reorder, unlike TCP."""
 
-from harmonia.hosts.client.follower import Link
+from harmonia.hosts.client.recipient import Link
 from harmonia.hosts.client.subscribers import Name, Subscriber, Subscribers
 from harmonia.lab.applications.bulletin import Bulletin, Listener
 from harmonia.lab.sim.process import Process

@@ -18,10 +18,10 @@ SKIPPED_POST = _of_deliveries(
     "        return found[:1]\n",
 )
 REPEATED_POST = _of_deliveries(
-    "a follower's cursor stays behind the last message",
+    "a recipient's cursor stays behind the last message",
     HERALD,
-    "follower.cursor += 1\n            message = events.messages[follower.cursor]",
-    "follower.cursor += 1\n            message = events.messages[max(follower.cursor - 1, 1)]",
+    "recipient.cursor += 1\n            message = events.messages[recipient.cursor]",
+    "recipient.cursor += 1\n            message = events.messages[max(recipient.cursor - 1, 1)]",
 )
 SILENT_CLAIM = _of_deliveries(
     "a group's read acknowledges what it delivers",
@@ -55,14 +55,14 @@ DELIVERIES = [
         only=("nopaxos",),
     ),
     _of_deliveries(
-        "a follower resumes at the present",
+        "a recipient resumes at the present",
         HERALD,
-        "follower.cursor = follower.told.number",
-        "follower.cursor = self._events.released",
+        "recipient.cursor = recipient.told.number",
+        "recipient.cursor = self._events.released",
     ),
     _of_deliveries(
-        "a follower that may have missed messages goes on",
-        "hosts/client/follower.py",
+        "a recipient that may have missed messages goes on",
+        "hosts/client/recipient.py",
         "return news.after != self._bookmark",
         "return False",
     ),

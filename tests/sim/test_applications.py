@@ -24,7 +24,7 @@ DONE = {
     "transactions": {"transfer", "audit", "increment", "watch failed", "command in pieces"}
     | {"lock renewed", "lock released", "lock left to expire"}
     | {"outage past a deadline", "writes held for a tick"},
-    "deliveries": {"post delivered", "follower resumed", "job done", "job claimed and done"},
+    "deliveries": {"post delivered", "recipient resumed", "job done", "job claimed and done"},
     "evictions": {"key evicted", "cache hit", "cache missed", "writes held for eviction"},
 }
 

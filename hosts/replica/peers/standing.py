@@ -21,7 +21,7 @@ class Envelope(NamedTuple):
 
 
 Outgoing = tuple[tuple[int, ...], Envelope, Message]
-"""Recipients, envelope and message."""
+"""Addressees, envelope and message."""
 
 
 class Standing:

@@ -1,4 +1,4 @@
-"""A herald and its followers, joined by hand: what is told, when, and after which failures."""
+"""A herald and its recipients, joined by hand: what is told, when, and after which failures."""
 
 from collections import Counter
 
@@ -98,7 +98,7 @@ def test_what_is_undone_is_never_told(group):
 
 
 @pytest.mark.parametrize("silently", [True, False])
-def test_a_follower_resumes_at_the_next_replica(group, silently):
+def test_a_recipient_resumes_at_the_next_replica(group, silently):
     heard = group.subscribe()
     group.write(b"1")
     group.run()
@@ -108,11 +108,11 @@ def test_a_follower_resumes_at_the_next_replica(group, silently):
     assert heard == ["on", b"1", b"2"]
 
 
-def test_a_follower_counts_once_however_many_links_it_has(group):
+def test_a_recipient_counts_once_however_many_links_it_has(group):
     group.heralds[2].on_unfollow = lambda link: None
     group.subscribe()
     audience = group.events[2].audience
-    assert len(group.heralds[2].followers) == len(CLUSTER.schedulers) > 1
+    assert len(group.heralds[2].recipients) == len(CLUSTER.schedulers) > 1
     assert audience.receivers(Topic.CHANNEL, b"c") == 1
     group.subscribe()
     assert audience.receivers(Topic.CHANNEL, b"c") == 2
@@ -157,7 +157,7 @@ def test_a_subscription_that_no_replica_confirms_fails(group):
     assert heard == ["lost"]
 
 
-def test_a_follower_that_takes_nothing_costs_a_window_and_the_buffer(group):
+def test_a_recipient_that_takes_nothing_costs_a_window_and_the_buffer(group):
     heard, sent, payload = group.subscribe(), 0, bytes(WINDOW // 8)
     for _ in range(2 * events.MAX_KEPT_BYTES // len(payload)):
         group.write(payload)

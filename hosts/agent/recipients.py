@@ -12,10 +12,10 @@ from harmonia.messages import Malformed, pack, unpack
 from harmonia.wire import EVENTS_PORT
 from harmonia.wire.events import MAX_TOPIC_BYTES, Follow, News
 
-MAX_FOLLOWERS: Final = 2048
+MAX_RECIPIENTS: Final = 2048
 """A further one is turned away, and tries again."""
 _DEAD_SECONDS: Final = 5
-"""A follower whose host is silent for so long is gone."""
+"""A recipient whose host is silent for so long is gone."""
 
 
 class _Stream(Stream):
@@ -43,7 +43,7 @@ class _Stream(Stream):
         self._replica.on_unfollow(self)
 
 
-class Followers:
+class Recipients:
     def __init__(self, replica: Replica, poller: Poller) -> None:
         self._replica = replica
         self._poller = poller
@@ -64,7 +64,7 @@ class Followers:
             tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 1)
             tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000 * _DEAD_SECONDS)
             self._listeners[ip] = bind(tcp, ip, EVENTS_PORT)
-            tcp.listen(MAX_FOLLOWERS)
+            tcp.listen(MAX_RECIPIENTS)
             self._poller.add(tcp, functools.partial(self._accept, tcp))
 
     def _accept(self, listener: socket.socket, events: int) -> None:
@@ -72,7 +72,7 @@ class Followers:
             tcp, _ = listener.accept()
         except OSError:
             return
-        if len(self._streams) < MAX_FOLLOWERS:
+        if len(self._streams) < MAX_RECIPIENTS:
             _Stream(self._poller, tcp, self._replica, self._streams)
         else:
             tcp.close()

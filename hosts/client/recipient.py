@@ -28,7 +28,7 @@ Outbox = list[tuple[Link, Follow | None]]
 """What to send on each link, which its first message opens. None closes it."""
 
 
-class Follower:
+class Recipient:
     """It seeks by asking every replica in every network, and keeps the first link that answers.
 
     Invariant: the news that `accept` passes is that of one link at a time, whole and in order.
