@@ -5,6 +5,8 @@ from typing import Final, NamedTuple
 
 from harmonia.messages import message
 
+MAX_RECIPIENTS: Final = 2048
+"""Of one replica. A further one is turned away, and tries again."""
 MAX_TOPICS: Final = 65536
 """Of each kind that one recipient wants, but for patterns."""
 MAX_PATTERNS: Final = 1024

@@ -22,19 +22,20 @@ from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.agent.backlog import Backlog
 from harmonia.hosts.agent.peers import Peers
 from harmonia.hosts.agent.ports import Port, ScapyPort, UdpPort
-from harmonia.hosts.agent.recipients import Recipients
-from harmonia.hosts.agent.streams import Listener, Poller, Stream
 from harmonia.hosts.disk.directory import DataDirectory
 from harmonia.hosts.disk.files import read_running
 from harmonia.hosts.disk.interface import DiskFailed
+from harmonia.hosts.poller import Poller
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.transfer import BACKUP, Fetch
 from harmonia.hosts.store.interface import StoreFailed
 from harmonia.hosts.store.pieces import MAX_BODY
 from harmonia.hosts.store.redis_store import RedisStore
+from harmonia.hosts.tcp import Listener, Stream, one_message
 from harmonia.messages import pack
-from harmonia.wire import BULK_PORT, Op
+from harmonia.wire import BULK_PORT, EVENTS_PORT, Op
 from harmonia.wire.codec import HEADER_SIZE, OP
+from harmonia.wire.events import MAX_RECIPIENTS, MAX_TOPIC_BYTES, Follow
 
 BATCH: Final = 128
 """The most requests taken from a switch in one step, and so in one pipeline to Redis."""
@@ -133,8 +134,18 @@ class _Agent:
         self._peers = Peers(cluster, name, replica, self._poller, self._backlog, _clock)
         self._poller.add(control.socket, self._on_control)
         self._poller.add(bell, functools.partial(_silence, bell))
-        self._listeners: list[Listener] = []
-        self._recipients = Recipients(replica, self._poller)
+        self._bulk = Listener(self._poller, BULK_PORT, self._on_bulk, HEADER_SIZE + MAX_BODY)
+        self._recipients = Listener(
+            self._poller,
+            EVENTS_PORT,
+            one_message(Follow, replica.on_follow),
+            3 * MAX_TOPIC_BYTES,
+            most=MAX_RECIPIENTS,
+            lasting=True,
+            on_close=replica.on_unfollow,
+        )
+        for switch in range(len(ports)):
+            self._poll_port(switch)
         self._attach(cluster)
 
     def _attach(self, cluster: Cluster) -> None:
@@ -142,17 +153,16 @@ class _Agent:
         group, me = cluster.locate(self._name)
         links, ports = cluster.groups[group].replicas[me].links, self._ports
         while len(ports) > len(links):
-            if len(self._listeners) == len(ports):
-                self._listeners.pop().close()
-                self._poller.remove(ports[-1].socket)
+            self._poller.remove(ports[-1].socket)
             ports.pop().close()
-        for switch, link in list(enumerate(links))[len(self._listeners) :]:
-            if switch == len(ports):
-                ports.append(self._port_kind(cluster, link, switch))
-            limit = HEADER_SIZE + MAX_BODY
-            self._listeners.append(Listener(self._poller, link.ip, BULK_PORT, self._on_bulk, limit))
-            self._poller.add(ports[switch].socket, functools.partial(self._on_packets, switch))
-        self._recipients.attach([link.ip for link in links])
+        for switch in range(len(ports), len(links)):
+            ports.append(self._port_kind(cluster, links[switch], switch))
+            self._poll_port(switch)
+        for listener in (self._bulk, self._recipients):
+            listener.attach([link.ip for link in links])
+
+    def _poll_port(self, switch: int) -> None:
+        self._poller.add(self._ports[switch].socket, functools.partial(self._on_packets, switch))
 
     def _follow_file(self) -> str:
         """Take the cluster file that the controller has, if it is here. Return why not."""
@@ -177,8 +187,9 @@ class _Agent:
             return
         effects = self._replica.flush(now, wall)
         self._peers.send(effects)
-        if effects.news:
-            self._recipients.send(effects.news)
+        for stream, news in effects.news:
+            assert isinstance(stream, Stream)
+            stream.send(pack(news))
         for switch, packets in effects.packets:
             if switch < len(self._ports):
                 self._ports[switch].send(packets)

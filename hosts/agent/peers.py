@@ -14,11 +14,12 @@ from typing import Final
 from harmonia.cluster import Cluster
 from harmonia.hosts import sockets
 from harmonia.hosts.agent.backlog import Backlog
-from harmonia.hosts.agent.streams import Listener, Poller, Stream
+from harmonia.hosts.poller import Poller
 from harmonia.hosts.protocols.log import MAX_BYTES
 from harmonia.hosts.replica.effects import Effects
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.standing import Envelope
+from harmonia.hosts.tcp import Listener, Stream
 from harmonia.messages import Malformed, pack, unpack
 from harmonia.wire import PEER_PORT, REQUEST_PORT
 
@@ -49,7 +50,7 @@ class Peers:
         self._name = name
         self._next_warning = -math.inf
         self._udp: list[socket.socket] = []
-        self._listeners: list[Listener] = []
+        self._listener = Listener(poller, PEER_PORT, self._on_frame, MAX_FRAME)
         self._streams: dict[int, tuple[int, Stream]] = {}
         """By peer, with the switch whose network it uses."""
         self._ips: list[list[str]] = []
@@ -61,11 +62,10 @@ class Peers:
         ips = [[link.ip for link in each.links] for each in cluster.groups[group].replicas]
         for ip in ips[me][len(self._udp) :]:
             udp = sockets.bind(sockets.datagram_socket(), ip, PEER_PORT)
-            self._listeners.append(Listener(self._poller, ip, PEER_PORT, self._on_frame, MAX_FRAME))
             self._poller.add(udp, functools.partial(self._on_datagrams, len(self._udp)))
             self._udp.append(udp)
+        self._listener.attach(ips[me])
         while len(self._udp) > len(ips[me]):
-            self._listeners.pop().close()
             self._poller.remove(self._udp[-1])
             self._udp.pop().close()
         for peer, (switch, stream) in list(self._streams.items()):

@@ -3,7 +3,6 @@
 import asyncio
 import errno
 import math
-import socket
 import time
 from collections.abc import Callable
 from typing import Final
@@ -11,46 +10,17 @@ from typing import Final
 from harmonia import cluster_file
 from harmonia.cluster import Cluster
 from harmonia.errors import HarmoniaError
-from harmonia.hosts.agent.streams import Poller, Stream
 from harmonia.hosts.client.lobby import Lobby
 from harmonia.hosts.client.recipient import Link
 from harmonia.hosts.client.subscribers import TIMEOUT, Subscribers
-from harmonia.messages import Malformed, pack, unpack
+from harmonia.hosts.poller import Poller
+from harmonia.hosts.tcp import Stream, one_message
+from harmonia.messages import pack
 from harmonia.netns import open_socket
 from harmonia.wire import EVENTS_PORT, MAX_COMMAND
 from harmonia.wire.events import MAX_TOPIC_BYTES, News
 
 _MAX_NEWS: Final = MAX_COMMAND + 2 * MAX_TOPIC_BYTES
-
-
-class _Stream(Stream):
-    def __init__(self, poller: Poller, tcp: socket.socket, link: Link, sink: Subscribers) -> None:
-        super().__init__(poller, tcp, self._on_news, _MAX_NEWS)
-        self._link = link
-        self._sink = sink
-
-    def _on_news(self, stream: Stream, frame: bytes) -> None:
-        try:
-            news = unpack(frame)
-        except Malformed:
-            news = []
-        if len(news) == 1 and isinstance(news[0], News):
-            self._sink.receive(self._link, news[0], time.monotonic())
-        else:
-            self.close()
-
-    def _read(self) -> None:
-        super()._read()
-        if self.open:
-            self._sink.on_progress(self._link, time.monotonic())
-
-    def close(self) -> None:
-        super().close()
-        self._sink.on_closed(self._link)
-
-    def release(self) -> None:
-        self.open = False
-        self._socket.close()
 
 
 class Links:
@@ -62,7 +32,7 @@ class Links:
         self._netns = cluster.client_netns
         self._file = cluster_file.Reloader(cluster)
         self._poller = Poller()
-        self._streams: dict[Link, _Stream] = {}
+        self._streams: dict[Link, Stream] = {}
 
     def run(self, seconds: float) -> None:
         """Take what has come, or else wait for it so long at most."""
@@ -95,16 +65,24 @@ class Links:
         except (IndexError, OSError, HarmoniaError):
             return
         tcp.setblocking(False)
-        if tcp.connect_ex((ip, EVENTS_PORT)) in (0, errno.EINPROGRESS):
-            self._streams[link] = _Stream(self._poller, tcp, link, self.subscribers)
-        else:
+        if tcp.connect_ex((ip, EVENTS_PORT)) not in (0, errno.EINPROGRESS):
             tcp.close()
+            return
+        subscribers = self.subscribers
+        self._streams[link] = Stream(
+            self._poller,
+            tcp,
+            one_message(News, lambda _, news: subscribers.receive(link, news, time.monotonic())),
+            _MAX_NEWS,
+            on_progress=lambda _: subscribers.on_progress(link, time.monotonic()),
+            on_close=lambda _: subscribers.on_closed(link),
+        )
 
     def close(self) -> None:
         """After a fork the poller is the parent's too, so nothing is taken out of it."""
         self._poller.close()
         while self._streams:
-            self._streams.popitem()[1].release()
+            self._streams.popitem()[1].abandon()
 
 
 class LoopLinks(Links):
