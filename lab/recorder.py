@@ -17,6 +17,7 @@ from harmonia.hosts.client.pipelines import Batcher
 from harmonia.lab.checker.history import Event
 from harmonia.lab.connections import Connections
 from harmonia.lab.pipelined import MAX_DEPTH, Call, PipelinedClient
+from harmonia.lab.threads import Threads
 from harmonia.wire import Form, group_of, object_id
 
 MAX_EVENTS: Final = 2_000_000
@@ -84,18 +85,17 @@ class Recorder:
             (group, writes): [] for group in groups for writes in (False, True)
         }
         self._lock = threading.Lock()
-        self._stopping = threading.Event()
-        self._threads: list[threading.Thread] = []
+        self._threads = Threads()
 
     def __enter__(self) -> Self:
-        jobs = [(self._work, process) for process in range(self._clients * len(self.keys))]
-        jobs += [(self._pipeline, group) for group in range(len(self.keys)) if self._pipelines]
-        sets = len(self.keys) * len(_CONNECTIONS_WRITE)
-        jobs += [(self._connect, number) for number in range(sets) if self._gateway]
-        for job, number in jobs:
-            thread = threading.Thread(target=job, args=(number,), daemon=True)
-            thread.start()
-            self._threads.append(thread)
+        groups = len(self.keys)
+        for work, count in (
+            (self._work, groups * self._clients),
+            (self._pipeline, groups if self._pipelines else 0),
+            (self._connect, groups * len(_CONNECTIONS_WRITE) if self._gateway else 0),
+        ):
+            for number in range(count):
+                self._threads.start(work, number)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -103,9 +103,7 @@ class Recorder:
 
     def stop(self) -> None:
         """Wait for the requests that are under way."""
-        self._stopping.set()
-        for thread in self._threads:
-            thread.join()
+        self._threads.stop()
 
     def read_all(self, timeout: float = 10.0) -> dict[str, str | None]:
         """Read and record every key once more, which shows any write that was lost at the end."""
@@ -150,7 +148,7 @@ class Recorder:
                 for number in itertools.count():
                     call = _choose(rng, keys, share_of_writes, f"{process}.{number};")
                     self._call(client, Event(process, "invoke", *call))
-                    stopping = self._stopping.wait(rng.uniform(0, 2 * self._pause))
+                    stopping = self._threads.stopping.wait(rng.uniform(0, 2 * self._pause))
                     if stopping or len(self.events) >= MAX_EVENTS:
                         return
         except (HarmoniaError, OSError) as error:
@@ -164,7 +162,7 @@ class Recorder:
         try:
             with _Sender(self._cluster, self._timeout) as sender:
                 batcher = Batcher(self._cluster, sender.submit)
-                while not self._stopping.wait(rng.uniform(0, 8 * self._pause)):
+                while not self._threads.stopping.wait(rng.uniform(0, 8 * self._pause)):
                     if len(self.events) >= MAX_EVENTS:
                         return
                     for client in pair:
@@ -186,7 +184,7 @@ class Recorder:
         connections = Connections(f"c{number}", self._gateway, _CONNECTIONS, self._keep)
         try:
             with contextlib.closing(connections):
-                while not self._stopping.wait(rng.uniform(0, 8 * self._pause)):
+                while not self._threads.stopping.wait(rng.uniform(0, 8 * self._pause)):
                     if len(self.events) >= MAX_EVENTS:
                         return
                     connections.exchange(

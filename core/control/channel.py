@@ -11,11 +11,11 @@ import os
 import secrets
 import socket
 import threading
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Final
 
+from harmonia.clock import uptime
 from harmonia.cluster import Cluster, Endpoint, endpoint_text
 from harmonia.control.seal import MAX_AGE, MAX_PEERS, Seal
 from harmonia.errors import HarmoniaError, InputError
@@ -107,7 +107,7 @@ class ControlSocket:
         data = pack() if message is None else pack(message)
         if self._seal:
             with self._sealing:
-                data = self._seal.close(data, to, _clock())
+                data = self._seal.close(data, to, uptime())
         self._send(data, to)
 
     def _send(self, data: bytes, to: Endpoint) -> None:
@@ -123,7 +123,7 @@ class ControlSocket:
                 return
             if self._seal:
                 with self._sealing:
-                    data, answer, refused, other_key = self._seal.open(data, sender, _clock())
+                    data, answer, refused, other_key = self._seal.open(data, sender, uptime())
                 self.forged += refused
                 if other_key:
                     self._refuse(sender, _OTHER_KEY)
@@ -147,14 +147,14 @@ class ControlSocket:
         if not self.refusal(sender):
             logger.info("refusing %s: %s", endpoint_text(sender or "a sender"), why)
         self._refusals.pop(sender, None)
-        self._refusals[sender] = (why, _clock())
+        self._refusals[sender] = (why, uptime())
         if len(self._refusals) > MAX_PEERS:
             del self._refusals[next(iter(self._refusals))]
 
     def refusal(self, sender: Endpoint) -> str:
         """Why the latest datagram from there, not long ago, was refused. Empty if it was not."""
         why, when = self._refusals.get(sender, ("", 0.0))
-        return why if _clock() - when < MAX_AGE else ""
+        return why if uptime() - when < MAX_AGE else ""
 
     def close(self) -> None:
         self.socket.close()
@@ -163,11 +163,6 @@ class ControlSocket:
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
-
-
-def _clock() -> float:
-    """It never steps, and runs on through a suspend."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME)
 
 
 def _read_secret(path: Path | None) -> bytes:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Final, cast
 
 from harmonia import cluster_file
+from harmonia.clock import uptime
 from harmonia.cluster import Cluster, Endpoint, Link
 from harmonia.control import Config, Recall, Report, Verify
 from harmonia.control.channel import ControlSocket
@@ -45,8 +46,6 @@ _PORTS: Final[dict[str, _PortKind]] = {
     "codec": UdpPort,
     "scapy": ScapyPort,
 }
-# Unlike the monotonic clock it runs on through a suspend, as a lease must.
-_clock: Final = functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME)
 
 logger = logging.getLogger(__name__)
 
@@ -76,7 +75,7 @@ def run_replica(cluster: Cluster, name: str, io: str = "codec") -> None:
         stack.callback(store.close)
         try:
             nonce = secrets.randbits(62) + 1
-            replica = Replica(cluster, group, me, nonce, store, _clock(), disk=disk)
+            replica = Replica(cluster, group, me, nonce, store, uptime(), disk=disk)
         except (DiskFailed, StoreFailed) as failure:
             raise HarmoniaError(f"its disk cannot be read: {failure}") from failure
         agent = _Agent(cluster, spec.name, replica, store, ports, control, bell)
@@ -131,7 +130,7 @@ class _Agent:
         self._trouble = ""
         self._poller = Poller()
         self._backlog = Backlog(BATCH, replica.on_packets)
-        self._peers = Peers(cluster, name, replica, self._poller, self._backlog, _clock)
+        self._peers = Peers(cluster, name, replica, self._poller, self._backlog, uptime)
         self._poller.add(control.socket, self._on_control)
         self._poller.add(bell, functools.partial(_silence, bell))
         self._bulk = Listener(self._poller, BULK_PORT, self._on_bulk, HEADER_SIZE + MAX_BODY)
@@ -180,10 +179,10 @@ class _Agent:
         return ""
 
     def step(self) -> None:
-        self._poller.run(0 if self._backlog.waiting else self._replica.deadline - _clock())
+        self._poller.run(0 if self._backlog.waiting else self._replica.deadline - uptime())
         self._backlog.end_round()
         wall = time.time()  # Taken first, so that a pause between the two cannot put it ahead.
-        if (now := _clock()) < self._replica.deadline:
+        if (now := uptime()) < self._replica.deadline:
             return
         effects = self._replica.flush(now, wall)
         self._peers.send(effects)
@@ -223,7 +222,7 @@ class _Agent:
                 f"{self._cluster.data_dir}/{self._name} belongs to another cluster than the"
                 " controller's state does. Give this replica its own data_dir, or an empty one"
             )
-        self._replica.on_config(config, _clock())
+        self._replica.on_config(config, uptime())
         if self._replica.config is config:
             self._wanted_roster = config.roster or self._roster
 
@@ -231,7 +230,7 @@ class _Agent:
         if len(frame) == HEADER_SIZE + BACKUP.size and frame[OP] == Op.DOWNLOAD:
             index, life, serial, offset, at_least = BACKUP.unpack_from(frame, HEADER_SIZE)
             fetch = Fetch(-1, (index, life, serial), offset, at_least)
-            chunk = self._replica.on_backup(fetch, _clock())
+            chunk = self._replica.on_backup(fetch, uptime())
             stream.send(frame[:HEADER_SIZE] + (pack(chunk) if chunk else b""))
         elif len(frame) >= HEADER_SIZE:
             stream.send(self._replica.on_bulk(frame))

@@ -14,7 +14,6 @@ from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import Arguments, number
 from harmonia.hosts.store.key_specs import BLOCKING
 
-_NOTHING: Final = (resp.NIL, resp.NO_ARRAY, resp.NULL)
 _SPARES: Final = 8
 """Candidates for SPOP beyond its count, since other clients may pop some first."""
 _DRAWS: Final = 8
@@ -118,7 +117,7 @@ def _scan(planner: Planner, database: int, arguments: Arguments) -> Procedure:
 
 def _random_key(planner: Planner, database: int, arguments: Arguments) -> Procedure:
     for group in planner.rng.sample(range(planner.groups), planner.groups):
-        if (reply := (yield planner.step_in(group, database, arguments))) not in _NOTHING:
+        if (reply := (yield planner.step_in(group, database, arguments))) not in waits.NOTHING:
             break
     return reply
 

@@ -10,7 +10,7 @@ from harmonia.hosts.store import resp
 from harmonia.hosts.store.arguments import Arguments, option
 from harmonia.hosts.store.key_specs import BLOCKING, awaited_keys, stream_read
 
-_NOTHING: Final = (resp.NIL, resp.NO_ARRAY, resp.NULL)
+NOTHING: Final = (resp.NIL, resp.NO_ARRAY, resp.NULL)
 _FOREVER: Final = 1e9
 """Seconds."""
 _STREAM: Final = b"+stream\r\n"
@@ -20,7 +20,7 @@ _NO_GROUP: Final = b"-NOGROUP the consumer group this client was blocked on no l
 
 def pop(planner: Planner, database: int, arguments: Arguments) -> Procedure:
     began, step = planner.clock(), planner.step(database, arguments)
-    if (reply := (yield step)) not in _NOTHING:
+    if (reply := (yield step)) not in NOTHING:
         return reply
     name = arguments[0].lower()
     wanted = b"+zset\r\n" if name.startswith(b"bz") else b"+list\r\n"
@@ -39,14 +39,14 @@ def read_streams(planner: Planner, database: int, arguments: Arguments) -> Proce
         for key, given in zip(read.keys, read.ids, strict=True):
             ids.append((yield from _last_id(planner, database, key)) if given == b"$" else given)
         step = planner.step(database, [*arguments[: read.first_id], *ids])
-    if (reply := (yield step)) not in _NOTHING:
+    if (reply := (yield step)) not in NOTHING:
         return reply
     shares = grouped and option(arguments[1]) == b"group"
     queue = (database, b"group", arguments[2]) if shares else object()
     wait = _wait(step, arguments, queue, began, read.block / 1000)
     if not grouped:
         return (yield from _retry(planner, step, wait, _STREAM, reply))
-    while reply in _NOTHING and (yield wait):
+    while reply in NOTHING and (yield wait):
         reply = yield step
     if reply.startswith(b"-NOGROUP"):
         types = set()
@@ -68,7 +68,7 @@ def _retry(planner: Planner, step: Step, wait: Await, wanted: bytes, nothing: by
             types, reply = yield from _with_types(planner, step, wait)
             if types and wanted not in types:
                 continue
-        if reply not in _NOTHING:
+        if reply not in NOTHING:
             return reply
     return nothing if nothing == resp.NULL else resp.NO_ARRAY
 

@@ -21,6 +21,7 @@ from harmonia.lab.applications.counter import WatchedCounter
 from harmonia.lab.applications.jobs import Jobs
 from harmonia.lab.applications.lock import Lock
 from harmonia.lab.applications.routines import Anomaly, Application, Execute, Routine, Watch, Wish
+from harmonia.lab.threads import Threads
 from harmonia.wire import group_of, object_id
 
 _SHARES_OF_WRITES: Final = (0.8, 0.8, 0.0)
@@ -44,8 +45,7 @@ class Applications:
         """How often each thing was done to its end."""
         self._turn = threading.Lock()
         """Held while a routine runs, and not while it waits for an answer."""
-        self._stopping = threading.Event()
-        self._threads: list[threading.Thread] = []
+        self._threads = Threads()
 
     def _make(self, prefix: str, group: int) -> tuple[Application, ...]:
         names, timing = (f"{prefix}:{n}" for n in itertools.count()), self._cluster.timing
@@ -61,27 +61,21 @@ class Applications:
 
     def __enter__(self) -> Self:
         for place in itertools.product(range(len(self.groups)), range(len(_SHARES_OF_WRITES))):
-            self._spawn(self._work, *place)
+            self._threads.start(self._with_client, self._work, *place)
         for application in itertools.chain(*self.groups):
             if isinstance(application, Bulletin):
-                self._spawn(self._subscribe, application)
+                self._threads.start(self._with_client, self._subscribe, application)
         return self
 
-    def _spawn(self, work: Callable[..., None], *arguments: Any) -> None:
-        def run() -> None:
-            try:
-                with Client(self._cluster, _TIMEOUT) as client:
-                    work(client, *arguments)
-            except (HarmoniaError, OSError) as error:
-                self._errors.append(f"applications: {error}")
-
-        self._threads.append(threading.Thread(target=run, daemon=True))
-        self._threads[-1].start()
+    def _with_client(self, work: Callable[..., None], *arguments: Any) -> None:
+        try:
+            with Client(self._cluster, _TIMEOUT) as client:
+                work(client, *arguments)
+        except (HarmoniaError, OSError) as error:
+            self._errors.append(f"applications: {error}")
 
     def __exit__(self, *_: object) -> None:
-        self._stopping.set()
-        for thread in self._threads:
-            thread.join()
+        self._threads.stop()
 
     def conclude(self, client: Client) -> None:
         """Read all once more, which shows any write that was lost at the end."""
@@ -109,7 +103,7 @@ class Applications:
 
     def _work(self, client: Client, group: int, number: int) -> None:
         rng = random.Random(f"{self._seed} applications {group} {number}")
-        while not self._stopping.wait(rng.uniform(0, 2 * self._pause)):
+        while not self._threads.stopping.wait(rng.uniform(0, 2 * self._pause)):
             application = rng.choice(self.groups[group])
             writes = rng.random() < _SHARES_OF_WRITES[number]
             with contextlib.suppress(Unavailable, UnknownOutcome, WatchFailed):
@@ -117,7 +111,7 @@ class Applications:
 
     def _subscribe(self, client: Client, bulletin: Bulletin) -> None:
         """It subscribes anew whenever it is told that it may have missed posts."""
-        while not self._stopping.is_set():
+        while not self._threads.stopping.is_set():
             listener = Listener(bulletin)
             try:
                 with client.subscribe(bulletin.channel) as subscription:
@@ -131,8 +125,8 @@ class Applications:
         with self._turn:
             listener.begin()
         patient_until = math.inf
-        while listener.owed or not self._stopping.is_set():
-            if self._stopping.is_set():
+        while listener.owed or not self._threads.stopping.is_set():
+            if self._threads.stopping.is_set():
                 patient_until = min(patient_until, time.monotonic() + _PATIENCE)
             if time.monotonic() > patient_until:
                 raise Anomaly("bulletin: a subscriber neither gets a post nor is closed")

@@ -165,8 +165,7 @@ def _play(
 
     if not system.holders():
         # The controller removed live members just as the last one crashed. It must say so.
-        if not world.run_until(lambda: system.status["state"] == "lost", CONVERGENCE_SECONDS):
-            raise Violation(f"the group lost its data and does not say so: {system.status}")
+        _expect_lost(system)
         world.marks["group lost"] += 1
         return
     _converge(system, "the faults")
@@ -183,6 +182,11 @@ def _play(
         (_cut_the_power if system.cluster.data_dir else _lose_every_copy)(system)
     elif ending < 0.2 and system.cluster.data_dir and len(system.members) > 1:
         _lose_one_of_all(system)
+
+
+def _expect_lost(system: System) -> None:
+    if not system.world.run_until(lambda: system.status["state"] == "lost", CONVERGENCE_SECONDS):
+        raise Violation(f"the group lost its data and does not say so: {system.status}")
 
 
 def _converge(system: System, after: str) -> None:
@@ -279,6 +283,5 @@ def _lose_every_copy(system: System) -> None:
     world.run(2 * system.cluster.timing.lease)
     if any(node.replica.host.leased for node in system.replicas):
         raise Violation("a replica holds a lease though the group has lost its data")
-    if not world.run_until(lambda: system.status["state"] == "lost", CONVERGENCE_SECONDS):
-        raise Violation(f"the group lost its data and does not say so: {system.status}")
+    _expect_lost(system)
     world.marks["every copy lost"] += 1

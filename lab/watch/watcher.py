@@ -13,6 +13,7 @@ import jinja2
 from harmonia.cluster import Cluster
 from harmonia.controlplane import admin
 from harmonia.errors import HarmoniaError
+from harmonia.lab.threads import Threads
 from harmonia.lab.watch.timeline import Timeline
 from harmonia.topologies.testbed import Testbed
 
@@ -27,21 +28,17 @@ class Watcher:
         self._timeline = Timeline()
         self._began = time.monotonic()
         self._lock = threading.Lock()
-        self._stopping = threading.Event()
-        # A controller that is paused keeps its caller waiting, and must not hide a kill.
-        looks = [self._ask_controller, *[self._ask_testbed] * (bed is not None)]
-        self._threads = [threading.Thread(target=self._repeat, args=[look]) for look in looks]
+        self._threads = Threads()
 
     def __enter__(self) -> Self:
-        for thread in self._threads:
-            thread.daemon = True
-            thread.start()
+        self._threads.start(self._repeat, self._ask_controller)
+        # A controller that is paused keeps its caller waiting, and must not hide a kill.
+        if self._bed is not None:
+            self._threads.start(self._repeat, self._ask_testbed)
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._stopping.set()
-        for thread in self._threads:
-            thread.join()
+        self._threads.stop()
 
     def note(self, kind: str, text: str) -> None:
         """Add a "fault" or a "repair" that no look would show, such as a dropped link."""
@@ -53,7 +50,7 @@ class Watcher:
 
     def _repeat(self, look: Callable[[], None]) -> None:
         look()
-        while not self._stopping.wait(max(self._cluster.timing.beat / 4, _LEAST_PAUSE)):
+        while not self._threads.stopping.wait(max(self._cluster.timing.beat / 4, _LEAST_PAUSE)):
             look()
 
     def _ask_controller(self) -> None:
