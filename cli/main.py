@@ -1,6 +1,8 @@
 """The `harmonia` command. Each module adds its commands, and imports little until one runs."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import signal
@@ -44,6 +46,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    # Python's last collections would take a sixth of a short command's time.
+    atexit.register(gc.freeze)
     arguments = make_parser().parse_args(argv)
     try:
         status: int = arguments.run(arguments)

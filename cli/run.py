@@ -46,6 +46,8 @@ def register(commands: options.Commands) -> None:
     switch = role("switch", "be a P4 switch between this machine's interfaces", _switch)
     switch.add_argument("name", type=str.lower, metavar="NAME")
     options.add_engine(switch)
+    # A testbed has tried the engine once for all its switches.
+    switch.add_argument("--tried", action="store_true", help=argparse.SUPPRESS)
 
 
 def _run(serve: Role, arguments: argparse.Namespace) -> int:
@@ -90,4 +92,4 @@ def _switch(file: "ClusterFile", arguments: argparse.Namespace) -> None:
     from harmonia.topologies import engines
 
     mtu.check_interfaces(file.cluster, file.cluster.switch(arguments.name).interfaces.values())
-    engines.run_switch(file.cluster, arguments.name, arguments.switch)
+    engines.run_switch(file.cluster, arguments.name, arguments.switch, tried=arguments.tried)

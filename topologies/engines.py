@@ -65,10 +65,13 @@ def _refusal(engine: str, cluster: Cluster) -> str | None:
     return refusal(engine, build(program).config)
 
 
-def run_switch(cluster: Cluster, name: str, wanted: str) -> None:
-    """Be the named switch until SIGTERM."""
-    # An engine that is named needs no program here, and so no compiler: the controller has it.
-    chosen = choose(wanted, cluster if wanted == "auto" or cluster.packet_log else None)
+def run_switch(cluster: Cluster, name: str, wanted: str, *, tried: bool = False) -> None:
+    """Be the named switch until SIGTERM. With `tried`, the engine is known to run here."""
+    if tried and wanted != "auto":
+        chosen = wanted, "as asked"
+    else:
+        # An engine that is named needs no program here, and so no compiler: the controller has it.
+        chosen = choose(wanted, cluster if wanted == "auto" or cluster.packet_log else None)
     switch = cluster.switch(name)
     log = cluster.run_dir / "logs" / f"{switch.name}-packets" if cluster.packet_log else None
     _run(switch, chosen, cluster.tls, _Ports(cluster, name).now, log)

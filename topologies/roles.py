@@ -48,7 +48,7 @@ def daemons(plan: Plan, wanted: ClusterFile, run_dir: RunDir) -> Iterator[tuple[
         return
     yield from _etcd(cluster, folder / "etcd")
     for name in (switch.name for switch in cluster.switches):
-        command = on(name) + run("switch", name, "--switch", plan.engine)
+        command = on(name) + run("switch", name, "--switch", plan.engine, "--tried")
         yield name, DaemonSpec(command, [folder / f"{name}.grpc"])
     for replica in cluster.replicas:
         name, control = replica.name, Path(str(replica.control))

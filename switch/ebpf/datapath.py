@@ -1,6 +1,7 @@
 """The eBPF engine's ports. Everything here belongs to descriptors, and ends with the process."""
 
 import contextlib
+import functools
 import os
 import re
 from collections.abc import Mapping
@@ -20,6 +21,12 @@ def _load_gate() -> libbpf.Object:
     return libbpf.Object(clang.compile_bpf(source), "harmonia_gate")
 
 
+@functools.lru_cache(maxsize=4)
+def _try_loading(config: bytes) -> None:
+    """What this kernel has accepted once is not tried again. A refusal is never remembered."""
+    EbpfEngine(config, {}).close()
+
+
 def ebpf_obstacle(config: bytes) -> str | None:
     """Why the eBPF engine cannot run this pipeline here, or None if it can.
 
@@ -32,7 +39,7 @@ def ebpf_obstacle(config: bytes) -> str | None:
         clang.find_clang()
         with libbpf.quiet():
             _load_gate().close()
-            EbpfEngine(config, {}).close()
+            _try_loading(config)
     except HarmoniaError as error:
         return str(error) + ("" if os.geteuid() == 0 else " (the engine needs root)")
     return None

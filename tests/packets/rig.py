@@ -128,7 +128,7 @@ def _be_switch(engine, grpc, *ports):
     interfaces = {int(port): f"s{port}" for port in ports}
     switch = Switch("s1", "02:00:00:00:00:01", grpc, None, DEVICE_ID, interfaces)
     cluster = dataclasses.replace(cluster_file.parse("", Path("rig")), switches=(switch,))
-    engines.run_switch(cluster, switch.name, engine)
+    engines.run_switch(cluster, switch.name, engine, tried=True)
 
 
 if __name__ == "__main__":
