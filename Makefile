@@ -44,7 +44,8 @@ soak:  ## simulate 10,000 runs with faults for each protocol, and run the long t
 	@scripts/setup test
 	$(HARMONIA) sim --protocol all --runs 10000 $(ARGS)
 	@scripts/as-root scripts/run-tests --full-size tests/differential
-	@scripts/as-root scripts/run-tests --every-protocol -m in_turn --ignore tests/differential
+	@scripts/as-root scripts/run-tests --every-protocol -m in_turn --ignore tests/differential \
+		-n 2 --dist loadgroup
 
 mutants:  ## show that the tests and the simulator find deliberate faults
 	@scripts/setup test-quick

@@ -98,6 +98,16 @@ def protocol(request):
     return request.param
 
 
+@pytest.fixture(scope="session")
+def in_turn(request):
+    """For a testbed with a group per protocol: gives back those named, or all of them in a soak."""
+    return lambda *protocols: PROTOCOLS if _whole_matrix(request.config) else protocols
+
+
+def _whole_matrix(config):
+    return config.getoption("--every-protocol") or config.getoption("--full-size")
+
+
 @pytest.fixture
 def run_dir(monkeypatch):
     """A private HARMONIA_RUN_DIR. Any testbed in it is taken down after the test."""
@@ -131,7 +141,12 @@ def testbed(start_testbed):
         yield bed
 
 
-_MARKERS = {"start_testbed": ["root"], "racks": ["root", "patient"], "real_p4c": ["slow"]}
+_MARKERS = {
+    "start_testbed": ["root"],
+    "racks": ["root", "patient"],
+    "real_p4c": ["slow"],
+    "in_turn": ["in_turn"],
+}
 _SHARING_PACKAGES = ("tests/packets/", "tests/hosts/gateway/")
 
 
@@ -144,7 +159,7 @@ def pytest_collection_modifyitems(config, items):
                 item.add_marker(marker)
         if config.pluginmanager.hasplugin("xdist"):
             item.add_marker(pytest.mark.xdist_group(_sharers(item)))
-    if not (config.getoption("--every-protocol") or config.getoption("--full-size")):
+    if not _whole_matrix(config):
         spared = set(_out_of_turn(items))
         config.hook.pytest_deselected(items=list(spared))
         items[:] = [item for item in items if item not in spared]

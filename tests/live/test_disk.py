@@ -1,4 +1,4 @@
-"""Data on disk, on a live testbed of all five protocols."""
+"""Data on disk, on a live testbed."""
 
 import json
 import re
@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harmonia.cluster import PROTOCOLS
 from harmonia.controlplane import admin
 from harmonia.errors import HarmoniaError
 from harmonia.hosts import Client
@@ -19,7 +18,7 @@ from harmonia.lab.chaos import own_redis
 from harmonia.lab.checker.check import check
 from harmonia.lab.recorder import Recorder
 from tests.conftest import wait_until
-from tests.hosts.gateway.talk import EVERY_PROTOCOL, MIB, key_on
+from tests.hosts.gateway.talk import MIB, a_group_each, key_on
 
 
 def on_disk(folder, **settings):
@@ -36,20 +35,24 @@ def replica(bed, name):
     return next(each for group in groups for each in group["replicas"] if each["name"] == name)
 
 
-def test_every_protocol_comes_back_after_all_are_killed(start_testbed, tmp_path):
-    with start_testbed(on_disk(tmp_path, **EVERY_PROTOCOL)) as bed, Client(bed.cluster) as client:
+def test_every_protocol_comes_back_after_all_are_killed(start_testbed, tmp_path, in_turn):
+    protocols = in_turn("craq", "vr")
+    with (
+        start_testbed(on_disk(tmp_path, **a_group_each(protocols))) as bed,
+        Client(bed.cluster) as client,
+    ):
         later = int(time.time() * 1000) + 10**6
         script = client.execute("SCRIPT", "LOAD", "return 7")
-        for protocol in PROTOCOLS:
-            client.write("SET", key_on(protocol, "late"), 1, "PXAT", later)
+        for protocol in protocols:
+            client.write("SET", key_on(protocol, "late", protocols), 1, "PXAT", later)
             for count in range(17):  # Enough for a checkpoint.
-                client.set(key_on(protocol, "large"), bytes([count]) * MIB)
-        wait_until(lambda: len(list(tmp_path.glob("r*/checkpoint-*"))) == 3 * len(PROTOCOLS))
+                client.set(key_on(protocol, "large", protocols), bytes([count]) * MIB)
+        wait_until(lambda: len(list(tmp_path.glob("r*/checkpoint-*"))) == 3 * len(protocols))
         parts = [each.name for each in bed.cluster.replicas] + ["controller"]
         with Recorder(bed.cluster, pause=0.02) as recorder:
             wait_until(lambda: recorder.served_since(0))
-            for protocol in PROTOCOLS:
-                client.write("SET", key_on(protocol, "soon"), 1, "PX", 1500)
+            for protocol in protocols:
+                client.write("SET", key_on(protocol, "soon", protocols), 1, "PX", 1500)
             for step in (bed.pause, bed.kill, bed.start):
                 for_all(step, parts)
             admin.wait_serving(bed.cluster, 60)
@@ -57,11 +60,11 @@ def test_every_protocol_comes_back_after_all_are_killed(start_testbed, tmp_path)
             wait_until(lambda: recorder.served_since(back))
         recorder.read_all()
         assert (check(recorder.events).outcome, recorder.errors) == ("ok", [])
-        for protocol in PROTOCOLS:
-            assert client.read("PEXPIRETIME", key_on(protocol, "late")) == later
-            assert client.get(key_on(protocol, "large")) == bytes([16]) * MIB
-            assert client.get(key_on(protocol, "soon")) is None
-            assert client.execute("EVALSHA", script, 1, key_on(protocol, "any")) == 7
+        for protocol in protocols:
+            assert client.read("PEXPIRETIME", key_on(protocol, "late", protocols)) == later
+            assert client.get(key_on(protocol, "large", protocols)) == bytes([16]) * MIB
+            assert client.get(key_on(protocol, "soon", protocols)) is None
+            assert client.execute("EVALSHA", script, 1, key_on(protocol, "any", protocols)) == 7
         assert admin.verify(bed.cluster)["agree"]
 
 

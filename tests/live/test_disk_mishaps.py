@@ -8,12 +8,11 @@ import time
 
 import pytest
 
-from harmonia.cluster import PROTOCOLS
 from harmonia.controlplane import admin
 from harmonia.errors import HarmoniaError, Unavailable
 from harmonia.hosts import Client
 from tests.conftest import harmonia, wait_until
-from tests.hosts.gateway.talk import EVERY_PROTOCOL, MIB, key_on
+from tests.hosts.gateway.talk import MIB, a_group_each, key_on
 from tests.live.test_disk import for_all, on_disk, replica
 
 FAULT = """
@@ -46,14 +45,15 @@ def restart(bed, names):
 
 
 def test_an_entry_that_ends_every_replica_is_named_and_skipped(
-    start_testbed, tmp_path, monkeypatch
+    start_testbed, tmp_path, monkeypatch, in_turn
 ):
+    protocols = in_turn("pb", "nopaxos")
     (tmp_path / "sitecustomize.py").write_text(FAULT)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     data = tmp_path / "data"
-    with start_testbed(on_disk(data, **EVERY_PROTOCOL)) as bed:
-        everyone, keys = bed.cluster.replicas, [key_on(protocol, "list") for protocol in PROTOCOLS]
-        names = [each.name for each in everyone]
+    with start_testbed(on_disk(data, **a_group_each(protocols))) as bed:
+        keys = [key_on(protocol, "list", protocols) for protocol in protocols]
+        names = [each.name for each in bed.cluster.replicas]
 
         def poison(key):
             with Client(bed.cluster, timeout=2) as client:

@@ -42,10 +42,10 @@ def named(*names):
     return [{"name": n, "spare": n.isupper(), "links": links(20 + int(n[1:]))} for n in names]
 
 
-@pytest.mark.parametrize(
-    ("protocol", "engine"), [("chain", "python"), ("vr", "auto"), ("nopaxos", "auto")]
-)
-def test_replicas_a_client_and_a_switch_come_and_go(start_testbed, protocol, engine):
+@pytest.mark.in_turn("nopaxos")
+@pytest.mark.parametrize("protocol", ["chain", "vr", "nopaxos"])
+def test_replicas_a_client_and_a_switch_come_and_go(start_testbed, protocol):
+    engine = "python" if protocol == "chain" else "auto"
     small = {"protocol": protocol, "spares": 0}
     large = small | {"replicas": 5, "clients": 2, "switches": 3}
     with start_testbed(small, engine=engine, redis_port=0) as bed, Line(bed.redis_port) as line:
@@ -67,6 +67,7 @@ def test_replicas_a_client_and_a_switch_come_and_go(start_testbed, protocol, eng
             assert not (bed.run_dir / "netns" / "r5").exists()
 
 
+@pytest.mark.in_turn("vr")
 @pytest.mark.parametrize("protocol", ["pb", "vr"])
 def test_a_dead_machine_is_replaced_in_its_place(start_testbed, tmp_path, protocol):
     settings = {"protocol": protocol, "storage": "disk", "data_dir": str(tmp_path)}

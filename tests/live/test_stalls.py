@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harmonia.cluster import PROTOCOLS
 from harmonia.controlplane import admin
 from harmonia.errors import UnknownOutcome
 from harmonia.hosts import Client
@@ -18,16 +17,11 @@ from harmonia.wire import PEER_PORT, group_of, object_id
 from tests.conftest import harmonia, wait_until
 from tests.live.load import PATIENCE, Counters, settle
 
-KEYS = [
-    next(f"k{n}" for n in range(100) if group_of(object_id(b"k%d" % n), len(PROTOCOLS)) == number)
-    for number in range(len(PROTOCOLS))
-]
-
 
 @pytest.fixture(scope="module")
-def shared(start_testbed):
+def shared(start_testbed, in_turn):
     """One group for each protocol."""
-    groups = [{"protocol": protocol, "replicas": 3} for protocol in PROTOCOLS]
+    groups = [{"protocol": protocol, "replicas": 3} for protocol in in_turn("pb", "vr")]
     with start_testbed({"groups": groups, "spares": 0}) as bed:
         yield bed
 
@@ -43,6 +37,15 @@ def bed(shared):
 
 def groups(bed):
     return admin.status(bed.cluster)["groups"]
+
+
+def keys(bed):
+    """One in each group."""
+    count = len(bed.cluster.groups)
+    return [
+        next(f"k{n}" for n in range(100) if group_of(object_id(b"k%d" % n), count) == number)
+        for number in range(count)
+    ]
 
 
 def victims(bed):
@@ -64,14 +67,14 @@ def behind_the_agent(bed, name, *command):
 
 def read_everywhere(bed):
     with Client(bed.cluster, timeout=PATIENCE) as client:
-        return {client.get(key) for key in KEYS}
+        return {client.get(key) for key in keys(bed)}
 
 
 def write_everywhere(bed, value):
     with Client(bed.cluster, timeout=PATIENCE) as client:
-        for key in KEYS:
+        for key in keys(bed):
             client.set(key, value)
-        assert [client.get(key) for key in KEYS] == [value] * len(KEYS)
+        assert [client.get(key) for key in keys(bed)] == [value] * len(keys(bed))
 
 
 @pytest.mark.parametrize("standby", [True, False])
@@ -138,7 +141,7 @@ def test_a_controller_stops_on_an_older_copy_of_its_state_file(bed):
 
 
 def test_verify_names_a_replica_that_differs(bed):
-    with Counters(bed.cluster, KEYS):
+    with Counters(bed.cluster, keys(bed)):
         assert admin.verify(bed.cluster)["agree"]
     odd = victims(bed)
     for name in odd:
@@ -173,7 +176,7 @@ def test_recover_uses_the_copy_that_a_removed_replica_kept(bed):
     for name in keepers:
         behind_the_agent(bed, name, "config", "set", "maxmemory", "1")
     with Client(bed.cluster, timeout=0.5) as client:
-        for key in KEYS:
+        for key in keys(bed):
             with contextlib.suppress(UnknownOutcome):
                 client.write("APPEND", key, "")
     for name in others:

@@ -8,21 +8,27 @@ from harmonia.hosts.store import resp
 from harmonia.wire import group_of, object_id
 from tests.hosts.splitter import Splitter
 
-EVERY_PROTOCOL = {"groups": [{"protocol": protocol} for protocol in PROTOCOLS]}
 MIB = 1 << 20
 OK = b"+OK\r\n"
 
 
-def key_on(protocol, stem):
-    """A key that the group with this protocol stores, in a testbed of `EVERY_PROTOCOL`."""
+def a_group_each(protocols):
+    return {"groups": [{"protocol": protocol} for protocol in protocols]}
+
+
+EVERY_PROTOCOL = a_group_each(PROTOCOLS)
+
+
+def key_on(protocol, stem, protocols=PROTOCOLS):
+    """A key that the group with this protocol stores, in a testbed of `a_group_each(protocols)`."""
     keys = (f"{stem}:{number}".encode() for number in itertools.count())
-    group = PROTOCOLS.index(protocol)
-    return next(key for key in keys if group_of(object_id(key), len(PROTOCOLS)) == group)
+    group = protocols.index(protocol)
+    return next(key for key in keys if group_of(object_id(key), len(protocols)) == group)
 
 
-def tag_on(protocol, stem):
+def tag_on(protocol, stem, protocols=PROTOCOLS):
     """A prefix that keeps keys in the group with this protocol."""
-    return b"{%b}" % key_on(protocol, stem)
+    return b"{%b}" % key_on(protocol, stem, protocols)
 
 
 def words(command):

@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import redis
 
-from harmonia.cluster import PROTOCOLS
 from harmonia.controlplane import admin
 from harmonia.errors import Unavailable, UnknownOutcome
 from harmonia.hosts import AsyncClient, Client
@@ -19,10 +18,9 @@ from harmonia.lab.chaos import own_redis
 from tests.conftest import wait_until
 from tests.hosts.gateway.catalog import FORMS
 from tests.hosts.gateway.differential import comparable, script
-from tests.hosts.gateway.talk import EVERY_PROTOCOL, MIB, OK, Line, key_on, pack, tag_on
+from tests.hosts.gateway.talk import MIB, OK, Line, a_group_each, key_on, pack, tag_on
 
 ANNOUNCE = "local n = redis.call('INCR', KEYS[1]) redis.call('PUBLISH', KEYS[1], n) return n"
-ANNOUNCED = [key_on(protocol, "announced") for protocol in PROTOCOLS]
 SAMPLES = {
     "string": (["SET", bytes(range(256)) * (MIB // 256)], ["GET"]),
     "hash": (["HSET", *range(2000)], ["HGETALL"]),
@@ -33,9 +31,18 @@ SAMPLES = {
 
 
 @pytest.fixture(scope="module")
-def rack(start_testbed):
-    with start_testbed(EVERY_PROTOCOL, redis_port=0) as bed:
+def protocols(in_turn):
+    return in_turn("chain", "nopaxos")
+
+
+@pytest.fixture(scope="module")
+def rack(start_testbed, protocols):
+    with start_testbed(a_group_each(protocols), redis_port=0) as bed:
         yield bed
+
+
+def keys_on(protocols, stem):
+    return [key_on(protocol, stem, protocols) for protocol in protocols]
 
 
 def for_all(action, items):
@@ -51,14 +58,14 @@ def replicas(rack, having):
 def kill_leaders(rack):
     admin.wait_serving(rack.cluster, 60)
     leaders = replicas(rack, "leads")
-    assert len(leaders) == len(PROTOCOLS)
+    assert len(leaders) == len(rack.cluster.groups)
     for name in leaders:
         rack.kill(name)
     return leaders
 
 
-def wait_for_writes(rack):
-    probes = [["SET", key_on(protocol, "probe"), 1] for protocol in PROTOCOLS]
+def wait_for_writes(rack, protocols):
+    probes = [["SET", key_on(protocol, "probe", protocols), 1] for protocol in protocols]
     with Line(rack.redis_port) as line:
         wait_until(lambda: set(line.pipeline(probes)) == {OK}, 60)
 
@@ -81,11 +88,11 @@ class Counter:
 
 
 @contextlib.contextmanager
-def counting(port):
+def counting(port, protocols):
     """Yields a function that waits until every counter has moved on."""
-    keys = [key_on(protocol, "exact") for protocol in PROTOCOLS]
+    keys, announced = keys_on(protocols, "exact"), keys_on(protocols, "announced")
     counters = [Counter(port, key, ["INCR", key]) for key in keys * 2]
-    counters += [Counter(port, key, ["EVAL", ANNOUNCE, 1, key]) for key in ANNOUNCED]
+    counters += [Counter(port, key, ["EVAL", ANNOUNCE, 1, key]) for key in announced]
     stop = threading.Event()
 
     def progress():
@@ -101,7 +108,7 @@ def counting(port):
     for run in runs:
         run.result()
     with Line(port) as line:
-        for key in keys + ANNOUNCED:
+        for key in keys + announced:
             counts = [count for each in counters if each.key == key for count in each.counts]
             errors = [error for each in counters if each.key == key for error in each.errors]
             total = int(resp.bulk_value(line.call("GET", key)))
@@ -111,30 +118,31 @@ def counting(port):
 
 
 @contextlib.contextmanager
-def listening(port):
+def listening(port, protocols):
     """Some counters publish their counts. A subscriber must get them all, in order."""
+    announced = keys_on(protocols, "announced")
     with Line(port) as subscriber, Line(port) as waiter:
         subscriber.call("PSUBSCRIBE announced:*")
         waiter.send(pack("BLPOP outlasts 0"))
         yield
         with Line(port) as line:
-            totals = {key: int(line.ask("GET", key)) for key in ANNOUNCED}
+            totals = {key: int(line.ask("GET", key)) for key in announced}
             line.call("RPUSH outlasts all")
         messages = map(resp.parse_reply, subscriber.receive(sum(totals.values())))
-        heard = {key: [] for key in ANNOUNCED}
+        heard = {key: [] for key in announced}
         for _, _, key, count in messages:
             heard[key].append(int(count))
         assert heard == {key: list(range(1, total + 1)) for key, total in totals.items()}
         assert resp.parse_reply(waiter.receive()[0]) == [b"outlasts", b"all"]
 
 
-def test_incr_stays_exact_and_a_restarted_replica_gets_every_type(rack):
+def test_incr_stays_exact_and_a_restarted_replica_gets_every_type(rack, protocols):
     front = redis.Redis("127.0.0.1", rack.redis_port, protocol=2)
-    for protocol in PROTOCOLS:
+    for protocol in protocols:
         for kind, ((name, *rest), _) in SAMPLES.items():
-            front.execute_command(name, key_on(protocol, kind), *rest)
+            front.execute_command(name, key_on(protocol, kind, protocols), *rest)
 
-    with listening(rack.redis_port), counting(rack.redis_port) as progress:
+    with listening(rack.redis_port, protocols), counting(rack.redis_port, protocols) as progress:
         progress()
         admin.failover(rack.cluster, to="s2")
         progress()
@@ -146,18 +154,18 @@ def test_incr_stays_exact_and_a_restarted_replica_gets_every_type(rack):
         admin.wait_serving(rack.cluster, 60)
         progress()
 
-    for protocol, leader in zip(PROTOCOLS, leaders, strict=True):
+    for protocol, leader in zip(protocols, leaders, strict=True):
         path = rack.run_dir / leader / "redis.sock"
         with redis.Redis(unix_socket_path=str(path), protocol=2) as copy:
             for kind, (_, (name, *rest)) in SAMPLES.items():
-                command = (name, key_on(protocol, kind), *rest)
+                command = (name, key_on(protocol, kind, protocols), *rest)
                 assert copy.type(command[1]) == kind.encode()
                 assert copy.execute_command(*command) == front.execute_command(*command)
     front.close()
 
 
-def wide_script(protocol, version):
-    tag = tag_on(protocol, f"wide-{version}")
+def wide_script(protocol, version, protocols):
+    tag = tag_on(protocol, f"wide-{version}", protocols)
     keys, others = (
         {kind: tag + kind.encode() + end for kind in FORMS if kind != "any"} for end in (b"1", b"2")
     )
@@ -165,9 +173,11 @@ def wide_script(protocol, version):
     return [command for command in commands if b"w*" not in command]  # That may span groups.
 
 
-def test_every_command_answers_as_in_redis_across_a_rejoin(rack, plain, plain_redis):
+def test_every_command_answers_as_in_redis_across_a_rejoin(rack, protocols, plain, plain_redis):
     plain.call("CONFIG SET hz 500")  # Or each pop that finds nothing takes it a tenth of a second.
-    cases = [(version, wide_script(each, version)) for each in PROTOCOLS for version in (2, 3)]
+    cases = [
+        (version, wide_script(each, version, protocols)) for each in protocols for version in (2, 3)
+    ]
 
     def compare(third):
         def one(case):
@@ -184,7 +194,7 @@ def test_every_command_answers_as_in_redis_across_a_rejoin(rack, plain, plain_re
 
     compare(0)
     leaders = kill_leaders(rack)
-    wait_for_writes(rack)
+    wait_for_writes(rack, protocols)
     compare(1)
     for_all(rack.start, leaders)
     admin.wait_serving(rack.cluster, 60)
@@ -192,8 +202,8 @@ def test_every_command_answers_as_in_redis_across_a_rejoin(rack, plain, plain_re
     assert admin.verify(rack.cluster)["agree"]
 
 
-def test_deadlines_and_scripts_survive_a_change_of_leader_and_a_rejoin(rack):
-    soon, late = ([key_on(protocol, stem) for protocol in PROTOCOLS] for stem in ("soon", "late"))
+def test_deadlines_and_scripts_survive_a_change_of_leader_and_a_rejoin(rack, protocols):
+    soon, late = keys_on(protocols, "soon"), keys_on(protocols, "late")
     deadline = int(time.time() * 1000) + 5000
     with Line(rack.redis_port) as line:
         name = line.ask("SCRIPT", "LOAD", "return redis.call('pexpiretime', KEYS[1])")
@@ -212,8 +222,8 @@ def test_deadlines_and_scripts_survive_a_change_of_leader_and_a_rejoin(rack):
     assert admin.verify(rack.cluster)["agree"]
 
 
-def test_a_key_is_not_served_after_an_outage_that_outlasted_it(rack):
-    keys = [key_on(protocol, "outlasted") for protocol in PROTOCOLS]
+def test_a_key_is_not_served_after_an_outage_that_outlasted_it(rack, protocols):
+    keys = keys_on(protocols, "outlasted")
     admin.wait_serving(rack.cluster, 60)
     names = replicas(rack, "reader")
     with contextlib.ExitStack() as stack:
@@ -234,8 +244,8 @@ def test_a_key_is_not_served_after_an_outage_that_outlasted_it(rack):
     admin.wait_serving(rack.cluster, 60)
 
 
-def test_a_group_that_is_down_keeps_no_other_groups_pop_waiting(rack):
-    down, up = key_on(PROTOCOLS[0], "pop"), key_on(PROTOCOLS[1], "pop")
+def test_a_group_that_is_down_keeps_no_other_groups_pop_waiting(rack, protocols):
+    down, up = keys_on(protocols, "pop")[:2]
     names = [each.name for each in rack.cluster.groups[0].replicas if not each.spare]
     port = rack.redis_port
     with Line(port) as first, Line(port) as second, Line(port) as line:

@@ -54,6 +54,7 @@ def test_the_runs_of_a_rig_share_sessions_and_each_write_takes_effect(start_test
             assert client.get(key) == generator.value(key, 128)
 
 
+@pytest.mark.in_turn("nopaxos")
 @pytest.mark.parametrize("protocol", ["chain", "nopaxos"])
 def test_reads_that_overtake_writes_in_a_backlog_stay_linearizable(start_testbed, protocol):
     with start_testbed({"protocol": protocol, "spares": 0, "switches": 1}) as bed:

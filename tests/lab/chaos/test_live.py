@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from harmonia.cluster import PROTOCOLS
 from harmonia.errors import HarmoniaError, Unavailable
 from harmonia.hosts import Client
 from harmonia.lab.chaos import convergence, firewall, own_redis
@@ -47,9 +48,17 @@ def test_the_runs_cover_every_fault():
     assert chosen | {"kill-leader", "kill-switch"} == set(FAULTS)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_histories_stay_linearizable(run_dir, tmp_path, name):
-    options, faults = RUNS[name]
+@pytest.mark.in_turn("chain")
+def test_histories_stay_linearizable(run_dir, tmp_path, protocol):
+    check_run(run_dir, tmp_path, *RUNS[protocol])
+
+
+@pytest.mark.parametrize("name", [name for name in RUNS if name not in PROTOCOLS])
+def test_histories_stay_linearizable_in_other_clusters(run_dir, tmp_path, name):
+    check_run(run_dir, tmp_path, *RUNS[name])
+
+
+def check_run(run_dir, tmp_path, options, faults):
     if DURABLE in options:  # Its data_dir lies beside it.
         options = [shutil.copy(DURABLE, tmp_path)]
     options = [*options, "--faults", faults, "--seed", 1, "--duration", 1, "--out", tmp_path]
