@@ -31,7 +31,8 @@ _MODULES = (
 )
 
 
-def make_parser() -> argparse.ArgumentParser:
+def make_parser(command: str | None = None) -> argparse.ArgumentParser:
+    """Given the one command that it must parse, it may leave the others out."""
     parser = argparse.ArgumentParser(
         prog="harmonia",
         description="Linearizable reads from every replica, by conflict detection in a P4 switch.",
@@ -40,15 +41,18 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"harmonia {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in _MODULES:
+    for name in sorted(_MODULES, key=lambda name: name != command):
         importlib.import_module(f"harmonia.cli.{name}").register(subparsers)
+        if command in subparsers.choices:
+            break
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     # Python's last collections would take a sixth of a short command's time.
     atexit.register(gc.freeze)
-    arguments = make_parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else argv
+    arguments = make_parser(*words[:1]).parse_args(words)
     try:
         status: int = arguments.run(arguments)
         sys.stdout.flush()
