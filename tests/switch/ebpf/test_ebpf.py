@@ -15,7 +15,7 @@ from harmonia import netns
 from harmonia.codegen.build import build
 from harmonia.codegen.program import Program
 from harmonia.switch.ebpf import c_source, clang, libbpf
-from harmonia.switch.ebpf.datapath import EbpfDatapath
+from harmonia.switch.ebpf.datapath import EbpfDatapath, _try_loading
 from harmonia.switch.ebpf.engine import u32
 from harmonia.topologies import engines
 from tests.conftest import wait_until
@@ -175,5 +175,6 @@ def test_auto_passes_over_a_kernel_that_refuses_only_a_whole_pipeline(monkeypatc
         return re.sub(r"(PARSED_BYTES\W+)\d+", r"\g<1>99999", generate(program), count=1)
 
     monkeypatch.setattr(c_source, "generate", overrunning)
+    _try_loading.cache_clear()
     engine, reason = engines.choose("auto")
     assert engine != "ebpf" and "the kernel refused to load the eBPF program" in reason
