@@ -7,12 +7,12 @@ etcd's history disturbs nothing, and only changes of the leader or the state add
 """
 
 import contextlib
-import functools
 import math
 import threading
 import time
 from typing import Final
 
+from harmonia.clock import uptime
 from harmonia.cluster import Cluster, Etcd
 from harmonia.controlplane.store import file as store
 from harmonia.controlplane.store.etcd import Client, EtcdError, Value
@@ -27,8 +27,6 @@ _ALARMS_EVERY: Final = 1.0
 _QUICK: Final = 0.35
 """For an answer from one member. A renewal that tries two is still in time."""
 _SAVE_SECONDS: Final = 1.0
-
-_clock: Final = functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME)
 
 
 class Deposed(HarmoniaError):
@@ -50,7 +48,7 @@ class Term:
 
     def holds(self) -> bool:
         """Once this has been false, it stays so."""
-        if _clock() >= self.until:
+        if uptime() >= self.until:
             self.until = -math.inf
         return self.until > -math.inf
 
@@ -96,7 +94,7 @@ class Election(threading.Thread):
     def term(self) -> Term | None:
         """The term in which this controller may act now, if any."""
         term = self._term
-        return term if term is not None and term.holds() and _clock() >= term.since else None
+        return term if term is not None and term.holds() and uptime() >= term.since else None
 
     def run(self) -> None:
         while True:
@@ -114,7 +112,7 @@ class Election(threading.Thread):
 
     def _renew(self, term: Term) -> None:
         """The lease outlives a key that someone deletes or overwrites, so the key is read too."""
-        client, began = self._client, _clock()
+        client, began = self._client, uptime()
         renewed = client.renew(term.key.lease) and client.get("leader") == term.key
         term.until = began + SILENCE if renewed and term.holds() else -math.inf
         if began >= self._alarms_due:
@@ -129,10 +127,10 @@ class Election(threading.Thread):
         if left > LEASE_SECONDS - 1 - SILENCE:
             self.standing = f"{leader.data.decode(errors='replace')} leads"
             return
-        began, lease = _clock(), client.grant(LEASE_SECONDS)
+        began, lease = uptime(), client.grant(LEASE_SECONDS)
         if won := client.swap("leader", self._name, {"leader": leader.revision}, lease):
             # Without its lease to judge by, the last leader may have renewed a moment ago.
-            since = began if left >= 0 else _clock() + SILENCE
+            since = began if left >= 0 else uptime() + SILENCE
             self.standing = "it has been elected, and waits for any earlier leader to stop"
             key = Value(self._name, won, lease)
             self._term = Term(self._store_client, self._place, key, since, began + SILENCE)

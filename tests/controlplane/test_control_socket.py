@@ -8,7 +8,7 @@ import pytest
 
 from harmonia import cluster_file
 from harmonia.control.channel import ControlSocket
-from harmonia.control.seal import MAX_AGE, Opened, Seal
+from harmonia.control.seal import MAX_AGE, Seal
 from harmonia.controlplane.admin import AdminRequest
 from harmonia.errors import InputError
 
@@ -51,7 +51,8 @@ def test_only_messages_under_the_secret_are_heard_whatever_the_wall_clock(endpoi
     assert received(listener) == []
     stranger.socket.sendto(pickle.dumps(ORDER), address)
     assert received(listener) == []
-    assert listener.forged == 3
+    assert "another secret" in listener.refusal(stranger.socket.getsockname())
+    assert not listener.refusal(friend.socket.getsockname())
 
 
 def introduced():
@@ -66,7 +67,7 @@ def introduced():
 def test_an_old_datagram_cannot_be_replayed():
     sender, receiver, challenge, datagram = introduced()
     late = receiver.open(datagram, "a", 7.1 + MAX_AGE)
-    assert (late.body, late.refused) == (b"", True)
+    assert late.body == b"" != late.answer
     assert Seal(b"k" * 16).open(datagram, "a", 7.0).body == b""  # A restarted receiver.
     for bait in (challenge, late.answer):
         assert sender.open(bait, "b", 5001.0).answer == b""
@@ -80,7 +81,8 @@ def test_a_sender_that_was_long_silent_is_heard_after_one_challenge():
 
 def test_a_stale_challenge_is_not_challenged():
     sender, _, challenge, _ = introduced()
-    assert sender.open(challenge, "b", 9000.0) == Opened(refused=True)
+    opened = sender.open(challenge, "b", 9000.0)
+    assert (opened.body, opened.answer, opened.other_key) == (b"", b"", False)
 
 
 def test_a_short_secret_is_refused(endpoint):

@@ -1,5 +1,8 @@
 """Verdicts, and the evidence that comes with them."""
 
+import dataclasses
+import random
+
 import pytest
 
 from harmonia.errors import InputError
@@ -7,7 +10,17 @@ from harmonia.lab.checker import check as check_module
 from harmonia.lab.checker.check import check
 from harmonia.lab.checker.history import FUNCTIONS, Event
 from harmonia.lab.checker.routes import OutOfBudget
-from harmonia.lab.checker.synthetic import Workload, generate, with_lost_write, with_stale_read
+from harmonia.lab.checker.synthetic import Workload, generate, with_lost_write
+
+
+def with_stale_read(events, seed):
+    """A copy in which a late read sees what an earlier read saw. That may still be linearizable."""
+    rng = random.Random(seed)
+    reads = [n for n, event in enumerate(events) if event.f == "get" and event.type == "ok"]
+    victim = rng.choice(reads[len(reads) // 2 :])
+    earlier = [events[n].value for n in reads if n < victim and events[n].key == events[victim].key]
+    stale = dataclasses.replace(events[victim], value=rng.choice(earlier or [None]))
+    return [*events[:victim], stale, *events[victim + 1 :]]
 
 
 def call(f, argument=None, result=None, outcome="ok", process=0, key="k0"):
