@@ -67,8 +67,6 @@ class ControlSocket:
         self._sealing = threading.Lock()
         self._lock: int | None = None
         self._temporary: Path | None = None
-        self.forged = 0
-        """Datagrams dropped for a wrong key or a stale token."""
         self._refusals: dict[Endpoint, tuple[str, float]] = {}
         self._names_release = endpoint in cluster.controllers
         """A controller answers another release with an empty frame, which names its own."""
@@ -123,8 +121,7 @@ class ControlSocket:
                 return
             if self._seal:
                 with self._sealing:
-                    data, answer, refused, other_key = self._seal.open(data, sender, uptime())
-                self.forged += refused
+                    data, answer, other_key = self._seal.open(data, sender, uptime())
                 if other_key:
                     self._refuse(sender, _OTHER_KEY)
                 if answer and sender:

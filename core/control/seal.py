@@ -26,7 +26,6 @@ class Opened(NamedTuple):
     """Empty unless the datagram is to be believed."""
     answer: bytes = b""
     """A datagram to send back."""
-    refused: bool = False
     other_key: bool = False
     """Whether it was refused for its signature."""
 
@@ -52,12 +51,12 @@ class Seal:
     def open(self, datagram: bytes, sender: Hashable, now: float) -> Opened:
         signature, signed = datagram[:_SIGNATURE], datagram[_SIGNATURE:]
         if len(datagram) < _HEAD.size or not hmac.compare_digest(signature, self._hmac(signed)):
-            return Opened(refused=True, other_key=True)
+            return Opened(other_key=True)
         _, theirs, ours = _HEAD.unpack_from(datagram)
         body = datagram[_HEAD.size :]
         name, issued = _TOKEN.unpack(ours)
         if name != self._name or now - issued > MAX_AGE:
-            return Opened(answer=self._sign(b"", theirs, now) if body else b"", refused=True)
+            return Opened(answer=self._sign(b"", theirs, now) if body else b"")
         peer = self._peer(sender)
         peer.token = theirs
         if not body and peer.last_sent is not None and peer.last_sent[0] == ours:

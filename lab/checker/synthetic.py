@@ -59,18 +59,6 @@ def generate(workload: Workload, seed: int) -> list[Event]:
     return events
 
 
-def with_stale_read(events: list[Event], seed: int) -> list[Event]:
-    """A copy in which a late read sees what an earlier read saw. That may still be linearizable."""
-    rng = random.Random(seed)
-    reads = [n for n, event in enumerate(events) if event.f == "get" and event.type == "ok"]
-    if not reads:
-        return events
-    victim = rng.choice(reads[len(reads) // 2 :])
-    earlier = [events[n].value for n in reads if n < victim and events[n].key == events[victim].key]
-    stale = dataclasses.replace(events[victim], value=rng.choice(earlier or [None]))
-    return [*events[:victim], stale, *events[victim + 1 :]]
-
-
 def with_lost_write(events: list[Event], seed: int) -> list[Event]:
     """A copy in which one more client writes twice, late on, and then reads its first value."""
     place = random.Random(seed).randrange(len(events) // 2, len(events))
