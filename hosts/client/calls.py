@@ -281,7 +281,7 @@ class Calls:
             if mode & _SEQUENCED and path not in ANY_REPLICA:
                 votes = call.votes.setdefault((view, index), {})
                 votes[replica] = packet
-                decided = self._decided(call, votes)
+                decided = self._decided(votes)
                 if decided is None:
                     call.trouble = "no majority with the leader answered"
                     return
@@ -293,7 +293,7 @@ class Calls:
         else:
             self._on_refusal(call, switch, status, replica, packet, now)
 
-    def _decided(self, call: _Call, votes: dict[int, bytes]) -> bytes | None:
+    def _decided(self, votes: dict[int, bytes]) -> bytes | None:
         """The leader's reply, once a majority has logged the request in one place.
 
         Each follower's vote says how many that takes in its view.

@@ -260,17 +260,16 @@ class Batcher:
 
     def _share_out(self, sent: _Batch, replies: list[bytes], last: bool) -> int:
         """A pipeline takes its replies from one packet, up to the first that is missing there."""
-        members, sent.members, answered = sent.members, [], 0
+        members, sent.members = sent.members, []
         gaps = len(replies) < len(sent.steps) or not all(replies)
-        seen: list[int] = []
-        """The places of the replies that were taken, if there are gaps."""
+        taken: list[bytes] = []
+        steps: list[Step] = []
         for pipeline, start, end, data in members:
             own, learns = replies[start:end], data
             if gaps:
                 if last and len(own) < end - start:  # Next it goes alone, with no more than fitted.
                     pipeline.reply_size, learns = self._room // (len(own) or 1), False
                 own = list(itertools.takewhile(bool, own))
-                seen += range(start, start + len(own))
                 if not (own or last):
                     sent.members.append((pipeline, start, end, data))
                     continue
@@ -280,17 +279,14 @@ class Batcher:
                 size += size // 8 + ITEM_FRAMING
                 if size != pipeline.reply_size:
                     pipeline.reply_size = max(size, min(pipeline.reply_size, self._room) // 2)
-            answered += count
+            taken += own
+            steps += sent.steps[start : start + count]
             del pipeline.steps[:count]
             pipeline.on_replies(own)
         sent.lane.out -= len(members) - len(sent.members)
-        if self._observer and answered == len(sent.steps):
-            self._observer.on_request(sent.steps, replies, sent.began)
-        elif self._observer and answered:
-            seen = seen or [at for _, start, end, _ in members for at in range(start, end)]
-            steps = [sent.steps[at] for at in seen]
-            self._observer.on_request(steps, [replies[at] for at in seen], sent.began)
-        return answered
+        if self._observer and taken:
+            self._observer.on_request(steps, taken, sent.began)
+        return len(taken)
 
 
 def _unchecked(reply: bytes) -> bool:

@@ -56,12 +56,16 @@ class Planner:
 
     def step(self, database: int, arguments: Arguments) -> Step:
         """Raises the error to reply, if the command cannot run."""
-        command = self.table.parse(arguments)
-        keys = command.keys
-        if command.plain and len(keys) == 1 and not database:  # Nearly all are so.
-            name = object_id(keys[0])
-            return Step(command, pack_plain(arguments), keys[0], name % self.groups, (name,))
-        return self._step(database, command)
+        if not database and (step := self.usual_step(arguments)):
+            return step
+        return self._step(database, self.table.parse(arguments))
+
+    def usual_step(self, arguments: Arguments) -> Step | None:
+        """`step` in database 0 for a plain command with one key, as nearly all are."""
+        if (command := self.table.usual(arguments)) is None:
+            return None
+        name = object_id(key := arguments[1])
+        return Step(command, pack_plain(arguments), key, name % self.groups, (name,))
 
     def step_in(self, group: int, database: int, arguments: Arguments) -> Step:
         """One group's part of a command that names no key."""

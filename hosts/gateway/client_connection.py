@@ -3,7 +3,6 @@
 import asyncio
 import functools
 import logging
-from collections import deque
 from collections.abc import Callable
 from typing import Final, cast
 
@@ -69,7 +68,7 @@ class ClientConnection(asyncio.Protocol):
         """From its first command about them on."""
         self._awaited: asyncio.Future[bytes] | None = None
         self._parser = Parser()
-        self._parsed: deque[Arguments] = deque()
+        self._parsed: list[Arguments] = []
         self._pipeline = Pipeline(self._on_replies, self._on_errors)
         """Its steps come before `_parsed`, and those before what the parser still holds."""
         self._held = bytearray()
@@ -223,23 +222,25 @@ class ClientConnection(asyncio.Protocol):
     def _plan(self, planner: Planner) -> None:
         """Make steps of the next commands, up to one that the gateway must run in its turn."""
         parsed, steps, database = self._parsed, self._pipeline.steps, self._state.database
-        while parsed:
-            arguments = parsed[0]
-            if arguments[0].lower() in self._alone:
-                return
-            try:
-                step = planner.step(database, arguments)
-            except HarmoniaError:
-                if steps or arguments[0].lower() in planner.splittable:
-                    return
-                parsed.popleft()
-                raise
-            parsed.popleft()
+        earlier = len(steps)
+        for arguments in parsed:
+            # No usual command is the gateway's own.
+            if database or (step := planner.usual_step(arguments)) is None:
+                if (name := arguments[0].lower()) in self._alone:
+                    break
+                try:
+                    step = planner.step(database, arguments)
+                except HarmoniaError:
+                    if steps or name in planner.splittable:
+                        break
+                    del parsed[0]
+                    raise
             steps.append(step)
+        del parsed[: len(steps) - earlier]
 
     def _run_alone(self) -> None:
         state, planner = self._state, self._backend.planner
-        arguments = self._parsed.popleft()
+        arguments = self._parsed.pop(0)
         name = arguments[0].lower()
         queued = state.transaction.queue is not None and name not in transactions.NEVER_QUEUED
         if name in _HTTP:
@@ -261,7 +262,7 @@ class ClientConnection(asyncio.Protocol):
             check_arity(name, 1, arguments)
             self._held += transactions.AT_ONCE[name](state)
         elif planner is None:
-            self._parsed.appendleft(arguments)
+            self._parsed.insert(0, arguments)
             self._running = True
             self._backend.fetch_table(arguments, self._on_table)
         elif queued:
@@ -343,7 +344,7 @@ class ClientConnection(asyncio.Protocol):
         if error is None or self._stopped:
             self._on_replies([])
         else:
-            transactions.not_run(self._state, self._parsed.popleft()[0].lower())
+            transactions.not_run(self._state, self._parsed.pop(0)[0].lower())
             self._on_errors([error])
 
     def _flush(self) -> None:

@@ -21,6 +21,7 @@ _GLANCE: Final = 16 << 10
 _GLANCE_LINES: Final = 1024
 _MAX_INLINES: Final = 64
 _LINES: Final = {b"*%d" % count: 2 * count + 1 for count in range(1, 100)}
+_SIZE_LINE: Final = [b"$%d" % size for size in range(_GLANCE + 1)].__getitem__
 _HEADER: Final = re.compile(rb".(0|-?[1-9][0-9]*)\r\n")
 
 _WORD: Final = re.compile(
@@ -75,11 +76,12 @@ class Parser:
         return []
 
     def _glance(self) -> list[Arguments]:
-        """Most commands are short and hold no line break. Guess so, and check by packing."""
+        """Most commands are short and hold no line break. Guess so, and check the guess."""
         head = bytes(self.buffer[:_GLANCE])
         lines = tuple(head.split(b"\r\n", _GLANCE_LINES))
-        commands, at = _alike(lines, head)
+        commands = _alike(lines)
         line = len(commands) * _LINES.get(lines[0], 0)
+        at = line and len(head) - len(b"\r\n".join(lines[line:]))
         while (count := _LINES.get(lines[line])) and line + count < len(lines):
             arguments = lines[line + 2 : line + count : 2]
             packed = resp.pack(arguments)
@@ -178,21 +180,24 @@ class Parser:
         return commands
 
 
-def _alike(lines: tuple[bytes, ...], head: bytes) -> tuple[list[Arguments], int]:
-    """Guess that all commands have as many arguments as the first. If so, they and their bytes."""
-    if (count := _LINES.get(lines[0], 0)) and (end := (len(lines) - 1) // count * count):
-        heads = lines[:end:count]
-        if heads.count(lines[0]) == len(heads):
-            commands = list(zip(*[lines[at:end:count] for at in range(2, count, 2)], strict=True))
-            if head.startswith(packed := b"".join(map(resp.pack, commands))):
-                return list(commands), len(packed)
-    return [], 0
+def _alike(lines: tuple[bytes, ...]) -> list[Arguments]:
+    """The whole commands in these lines, if they are several and have equally many arguments."""
+    count = _LINES.get(lines[0], len(lines))
+    if (whole := (len(lines) - 1) // count) < 2:
+        return []
+    heads, *columns = [lines[at : whole * count : count] for at in range(count)]
+    if heads.count(lines[0]) < whole:
+        return []
+    for sizes, words in zip(columns[::2], columns[1::2], strict=True):
+        if sizes != tuple(map(_SIZE_LINE, map(len, words))):
+            return []
+    return list(zip(*columns[1::2], strict=True))
 
 
 def lone_command(data: bytes) -> Arguments | None:
     """The arguments, if this is just one command that `Parser` would take at a glance."""
-    if len(data) <= _GLANCE:
-        arguments = tuple(data.split(b"\r\n")[2::2])
+    if len(data) <= _GLANCE and (count := _LINES.get(data.partition(b"\r\n")[0])):
+        arguments = tuple(data.split(b"\r\n", count)[2::2])
         if arguments and resp.pack(arguments) == data:
             return arguments
     return None

@@ -30,6 +30,7 @@ from harmonia.hosts.store.command import (
     Eviction,
     Kind,
     Refused,
+    Set,
     Tick,
     TimedSet,
     Transaction,
@@ -83,6 +84,16 @@ def _is_direct(command: Command) -> bool:
     if command.kind is not _WRITE or isinstance(command, Refused):
         return False
     return command.plain or command.arguments[0].lower() in expiry.RULES
+
+
+def _pairs_set(commands: Sequence[Command]) -> list[bytes]:
+    """Keys and values in turn, if all are a `Set` in database 0."""
+    pairs: list[bytes] = []
+    for command in commands:
+        if type(command) is not Set or command.database:
+            return []
+        pairs += command.arguments[1:]
+    return pairs
 
 
 class Keyspace:
@@ -161,6 +172,10 @@ class Keyspace:
         waiting: list[bytes] = []
         database, brief, wary, watched = 0, True, self._wary, self.watches.versions
         self.events.note(commands)
+        if len(commands) > 1 and not (wary or watched) and (pairs := _pairs_set(commands)):
+            self._growth += MODEST * (len(commands) - 1)
+            mset = [resp.command(b"MSET", *pairs)]
+            return (yield from self._send(mset, resp3, 0, True)) * len(commands)
         for command in commands:
             ordinary = not wary and (not watched or watched.keys().isdisjoint(command.keys))
             if ordinary and command.plain and command.kind is not _SWELL:

@@ -81,6 +81,10 @@ class Get(Command):
     """GET. Many of them are worth one MGET."""
 
 
+class Set(Command):
+    """SET with no option. Many of them are worth one MSET."""
+
+
 class TimedSet(Command, kw_only=True):
     """A SET with only a valid lifetime. Caches and sessions write little else."""
 

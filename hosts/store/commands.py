@@ -12,7 +12,7 @@ from typing import Any, Final
 from harmonia.errors import InputError
 from harmonia.hosts.store import grammar, policy
 from harmonia.hosts.store.arguments import Arguments, check_arity, option, quote, refusal, unknown
-from harmonia.hosts.store.command import Command, Get, Refused, TimedSet, Transaction, Watch
+from harmonia.hosts.store.command import Command, Get, Refused, Set, TimedSet, Transaction, Watch
 from harmonia.hosts.store.command import Kind as Kind
 from harmonia.hosts.store.command import Scope as Scope
 from harmonia.hosts.store.fault import contain
@@ -43,6 +43,7 @@ _DELIVERING: Final = frozenset({b"xreadgroup", b"xclaim", b"xautoclaim"})
 _INDIRECT: Final = policy.SCRIPTING | {b"watch"}
 _LOOKUP, _READ, _WRITE = Kind.LOOKUP, Kind.READ, Kind.WRITE
 _UNITS: Final = {(5, b"ex"): 1000, (5, b"px"): 1, (4, b"setex"): 1000, (4, b"psetex"): 1}
+_TYPES: Final[dict[bytes, type[Command]]] = {b"get": Get, b"set": Set}
 _SHORT: Final = 32
 _MOST_DIGITS: Final = 11
 
@@ -92,10 +93,9 @@ class CommandTable:
 
     def parse(self, arguments: Arguments) -> Command:
         """A command that comes by itself. One that cannot run is `Refused`."""
-        count = len(arguments)
-        if (usual := self._usual.get(arguments[0])) is not None and count in usual.counts:
-            return usual.type(arguments, arguments[1:2], usual.kind, True)
-        name = arguments[0].lower()
+        if (command := self.usual(arguments)) is not None:
+            return command
+        name, count = arguments[0].lower(), len(arguments)
         if count == 5 and name == b"set":
             _, key, value, unit, amount = arguments
         elif count == 4 and name in (b"setex", b"psetex"):
@@ -109,9 +109,9 @@ class CommandTable:
         return self._judge_or_refuse(arguments)
 
     def usual(self, arguments: Arguments) -> Command | None:
-        """What `judge` gives, at a fraction of the cost, for a plain command with one key."""
+        """What `judge` finds, at a fraction of the cost, for a plain command with one key."""
         if (usual := self._usual.get(arguments[0])) is not None and len(arguments) in usual.counts:
-            return Command(arguments, arguments[1:2], usual.kind, True)
+            return usual.type(arguments, arguments[1:2], usual.kind, True)
         return None
 
     def transaction(self, queue: Sequence[Arguments], watches: Sequence[Watch]) -> Command:
@@ -247,7 +247,7 @@ def _usual(name: bytes, row: _Row) -> _Usual | None:
     if row.kind is _LOOKUP or name == b"set":  # With more arguments these are of another kind.
         most = min(most, 3)
     kind = _WRITE if name == b"set" else row.kind
-    return _Usual(range(abs(row.arity), most + 1), kind, Get if name == b"get" else Command)
+    return _Usual(range(abs(row.arity), most + 1), kind, _TYPES.get(name, Command))
 
 
 def _kind_of(name: bytes, arguments: Arguments, usual: Kind) -> Kind:

@@ -112,14 +112,17 @@ def parse(table: CommandTable, payload: bytes) -> Request:
         raise InputError("the request's pipelines do not add up to its commands")
     commands: list[Command] = []
     for item in items:
-        command = table.parse(item) if isinstance(item, tuple) else _parse_map(table, item)
-        if not command.plain:
-            command.time, command.seed = time, seed + len(commands)
+        if not isinstance(item, tuple) or (command := table.usual(item)) is None:
+            command = _parse_item(table, item)
+            if not command.plain:
+                command.time, command.seed = time, seed + len(commands)
         commands.append(command)
     return Request(commands, pipelines)
 
 
-def _parse_map(table: CommandTable, item: _Select | _Multi | _Tick | _Evict | Stage) -> Command:
+def _parse_item(table: CommandTable, item: _Item) -> Command:
+    if isinstance(item, tuple):
+        return table.parse(item)
     if isinstance(item, _Evict):
         keys = [key for _, key in item.places]
         return Eviction((), keys, Kind.WRITE, places=item.places, volatile=item.volatile)

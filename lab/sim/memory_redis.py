@@ -155,6 +155,11 @@ class MemoryRedis:
             self.deadlines[key] = int(options[options.index(b"PXAT") + 1])
         return resp.OK
 
+    def _on_mset(self, *pairs: bytes) -> bytes:
+        for key, value in zip(pairs[::2], pairs[1::2], strict=True):
+            self._on_set(key, value)
+        return resp.OK
+
     def _on_restore(self, key: bytes, deadline: bytes, dump: bytes, *options: bytes) -> bytes:
         assert options == (b"REPLACE", b"ABSTTL")
         if isinstance(value := _decode_value(dump), MemoryStream):

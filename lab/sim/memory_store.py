@@ -11,7 +11,7 @@ from harmonia.hosts.store.interface import Job, Page, SnapshotFailed, StoreFaile
 from harmonia.lab.sim.memory_redis import TABLE, MemoryRedis
 from harmonia.lab.sim.world import World
 
-_NEED_MEMORY: Final = (b"SET", b"RESTORE", b"APPEND", b"INCR", b"INCRBY", b"ZADD")
+_NEED_MEMORY: Final = (b"SET", b"MSET", b"RESTORE", b"APPEND", b"INCR", b"INCRBY", b"ZADD")
 _SNAPSHOT_SECONDS: Final = 0.15
 _POLL: Final = 0.03
 

@@ -5,7 +5,7 @@ from typing import Final
 
 from harmonia.errors import InputError
 from harmonia.hosts.store import request
-from harmonia.hosts.store.command import NO_TIME, Command, Get, Kind, Scope, TimedSet
+from harmonia.hosts.store.command import NO_TIME, READING, Command, Get, Kind, Scope, TimedSet
 from harmonia.hosts.store.commands import CommandTable
 from harmonia.hosts.store.fault import contain
 from harmonia.hosts.store.request import Request
@@ -17,7 +17,6 @@ MAX_KEPT_BYTES: Final = 8 << 20
 MAX_TOUCHED: Final = 128
 """A request with more keys counts as touching all."""
 _OVERHEAD: Final = 512
-_READS: Final = frozenset({Kind.LOOKUP, Kind.READ})
 _WRITES: Final = frozenset({Kind.WRITE, Kind.TAKE, Kind.SWELL})
 _AMONG_WRITES: Final = _WRITES | {Kind.LOOKUP}
 _LASTING: Final = 1000
@@ -94,7 +93,7 @@ class Parser:
     ) -> None:
         """`ids` are those of its key list, if the switch has checked one."""
         write = packet[OP] == _WRITE
-        allowed = _READS if not write else _WRITES if len(commands) == 1 else _AMONG_WRITES
+        allowed = READING if not write else _WRITES if len(commands) == 1 else _AMONG_WRITES
         wide = packet[FORM] & _WIDE and ids is None
         keys: list[bytes] = []
         for command in commands:

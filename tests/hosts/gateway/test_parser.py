@@ -61,6 +61,18 @@ def test_a_lone_command_is_what_the_parser_finds(command, noise, cut):
 
 
 @SEEDED
+@given(st.integers(1, 3), st.integers(2, 5), st.data())
+def test_a_damaged_pipeline_of_like_commands_reads_the_same_byte_by_byte(width, depth, data):
+    word = st.sampled_from([b"", b"a", b"$1", b"*2", b"a\r", b"\nb"])
+    commands = [[data.draw(word) for _ in range(width)] for _ in range(depth)]
+    stream = b"".join(map(pack, commands))
+    assert parse(stream, 1000)[0] == commands
+    at = data.draw(st.integers(0, len(stream) - 1))
+    damaged = stream[:at] + data.draw(st.sampled_from([b"", *FRAGMENTS])) + stream[at + 1 :]
+    assert parse(damaged, 1000)[0] == parse(damaged, 1)[0]
+
+
+@SEEDED
 @given(NOISE)
 def test_noise_reads_the_same_byte_by_byte(noise):
     assert parse(noise, 1)[0] == parse(noise, 1000)[0]

@@ -9,6 +9,8 @@ import pytest
 from msgspec.structs import astuple
 
 from harmonia.errors import HarmoniaError, InputError
+from harmonia.hosts.client import procedures
+from harmonia.hosts.gateway import client_connection
 from harmonia.hosts.replica.directive import Directive
 from harmonia.hosts.store import request, resp
 from harmonia.hosts.store.command import MAX_TIME, Get, Kind, Refused, TimedSet
@@ -194,3 +196,25 @@ def test_other_commands_take_no_short_cut(table):
     ]
     for command in [*(f"SET k v EX {amount}" for amount in amounts), *others]:
         assert not isinstance(table.parse(words(command)), TimedSet | Refused), command
+
+
+@pytest.mark.parametrize("database", [0, 3])
+def test_a_run_of_sets_does_what_each_would_alone(rig, database):
+    sets = [[b"SET", key, value] for key in (b"list", b"dated", *AWKWARD) for value in AWKWARD]
+    keys = list(dict.fromkeys(key for _, key, _ in sets))
+    looks = [[b"MGET", *keys], b"PTTL dated".split(), [b"DBSIZE"]]
+    found, sent = [], []
+    for requests in ([sets], [[each] for each in sets]):
+        for each in ("FLUSHALL", "RPUSH list x", "SET dated v EX 1000"):
+            rig.write(each, database=database)
+        rig.sent_to_redis()
+        replies = [reply for each in requests for reply in rig.write(*each, database=database)]
+        sent.append(rig.sent_to_redis())
+        found.append((replies, rig.read(*looks, database=database)))
+    assert found[0] == found[1] and found[0][0] == [OK] * len(sets)
+    assert [each.get("mset", 0) for each in sent] == [not database, 0]
+
+
+def test_no_usual_command_is_one_that_the_gateway_runs_itself(table):
+    own = client_connection._alone(frozenset(procedures.by_name(2)))
+    assert b"blpop" in own and own.isdisjoint(table._usual)
