@@ -10,6 +10,12 @@ from spec import check
 pytestmark = pytest.mark.slow
 
 
+@pytest.fixture(autouse=True)
+def _quick_start(monkeypatch):
+    """Runs this short take half the time without Java's optimizing compiler."""
+    monkeypatch.setenv("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
+
+
 def passes(model):
     if reason := check.obstacle():
         pytest.skip(reason)
