@@ -28,7 +28,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--every-protocol",
         action="store_true",
-        help="run the tests marked in_turn on each protocol",
+        help="run the tests that use in_turn on each protocol",
     )
 
 

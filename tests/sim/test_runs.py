@@ -14,7 +14,7 @@ from tests.sim.scene import Scene
 
 pytestmark = pytest.mark.slow
 
-SEEDS = 60
+MIN_SEEDS, MAX_SEEDS = 24, 60
 SHARED = {"snapshot installed", "entries fetched", "entries sent again", "bulk exchange"}
 SHARED |= {"listed read", "listed write", "read of every key", "write of every key"}
 SHARED |= {f"aimed at: {Moment.SYNC.value}"}
@@ -35,7 +35,12 @@ for lagging in ("vr", "nopaxos"):  # The others' replicas have each write before
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_seeds_pass_and_reach_the_rare_branches(protocol):
-    results = list(soak(cases([protocol], range(SEEDS), None), jobs=2))
+    """It takes more seeds only until all are reached. `make soak` begins with the same seeds."""
+    work = cases([protocol], range(MAX_SEEDS), None)
+    results = list(soak(work[:MIN_SEEDS], jobs=2))
+    for case in work[MIN_SEEDS:]:
+        if (SHARED | RARE[protocol]).difference(*(+result.marks for result in results)):
+            results.append(simulate(*case))
     assert [(r.seed, r.replicas, r.problem) for r in results if r.problem] == []
     reached = sum((result.marks for result in results), Counter())
     assert SHARED | RARE[protocol] <= reached.keys()
