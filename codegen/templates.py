@@ -23,6 +23,8 @@ _STOCK: Final = "stock:"
 """Before a name, it asks for the packaged template."""
 _NEAR_MISSES: Final = ("", "p4", "j2", "p4.j2", "p4.jinja", "p4.jinja2", "p4.txt", "p4.j2.txt")
 """Endings with which a file was meant as a template, unlike an editor's backup."""
+_HOOKED: Final = tuple(f"{n}.p4.j2" for n in ("harmonia", "headers", "parser", "ingress", "egress"))
+"""Templates with hooks. None of them can stand in for another."""
 
 # Overrides may still call the stamper, its file and its control by their former name.
 _STAMPER_FILES: Final = ("stamper.p4.j2", "sequencer.p4.j2")
@@ -42,6 +44,7 @@ def own_folder(program: Program) -> Path | None:
 class Environment(jinja2.Environment):
     def join_path(self, template: str, parent: str) -> str:
         """A template that names itself means the packaged one."""
+        template = template.removeprefix("./")
         return _STOCK + template if parent in _spellings(template) else template
 
 
@@ -60,6 +63,8 @@ class Loader(jinja2.BaseLoader):
         self._loaded.add(path)
         if self._is_extension(template):
             self._check_extension(template)
+        elif template in _HOOKED and self.overrides(template):
+            self._check_replacement(template)
         return _read(path), str(path), None
 
     def _find(self, template: str) -> Path:
@@ -77,7 +82,7 @@ class Loader(jinja2.BaseLoader):
     def _parent(self, template: str) -> str | None:
         match self._tree(template).find(nodes.Extends):
             case nodes.Extends(template=nodes.Const(value=str(name))):
-                return name
+                return name.removeprefix("./")
         return None
 
     def overrides(self, template: str) -> bool:
@@ -104,8 +109,18 @@ class Loader(jinja2.BaseLoader):
             if isinstance(node, nodes.Block) and node.name not in known:
                 raise InputError(f"{path}, line {node.lineno}: no block is {node.name!r}; {offer}")
             for text in node.find_all(nodes.TemplateData) if isinstance(node, nodes.Output) else ():
-                if code := re.sub(r"(?s)//[^\n]*|/\*.*?\*/", "", text.data).strip():
+                if code := _code(text):
                     raise InputError(f"{path}: {code.splitlines()[0]!r} is in no block; {offer}")
+
+    def _check_replacement(self, template: str) -> None:
+        """Refuse what was meant as an extension, but has the wrong first line or none."""
+        path, tree = self._find(template), self._tree(template)
+        advice = f'begin it with {{% extends "{template}" %}}'
+        if (parent := self._parent(template)) in _HOOKED:
+            raise InputError(f"{path} extends {parent}; rename it, or {advice}")
+        outside = [n for n in tree.body if not isinstance(n, nodes.Block)]
+        if len(outside) < len(tree.body) and all(map(_is_blank, outside)):
+            raise InputError(f"{path} has only blocks, and extends nothing; {advice}")
 
     def refuse_strays(self) -> None:
         """A misnamed override would otherwise be ignored in silence."""
@@ -123,6 +138,16 @@ class Loader(jinja2.BaseLoader):
                     f"{folder / name} replaces no template and is included by none; "
                     f"the templates are {', '.join(known)}"
                 )
+
+
+def _code(text: nodes.TemplateData) -> str:
+    return re.sub(r"(?s)//[^\n]*|/\*.*?\*/", "", text.data).strip()
+
+
+def _is_blank(node: nodes.Node) -> bool:
+    return isinstance(node, nodes.Output) and all(
+        isinstance(part, nodes.TemplateData) and not _code(part) for part in node.nodes
+    )
 
 
 def _read(path: Path) -> str:

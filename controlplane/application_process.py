@@ -6,7 +6,9 @@ With no pipes it only loads the class. `runner` is the other end.
 import ctypes
 import importlib
 import importlib.util
+import inspect
 import logging
+import numbers
 import os
 import signal
 import subprocess
@@ -68,7 +70,32 @@ def _load(application: str) -> type[Application]:
     for method in dir(found):
         if method.startswith("on_") and method not in hooks:
             raise InputError(f"{method} would never be called; use {', '.join(hooks)}")
+    for hook in hooks:
+        _check_hook(hook, getattr(found, hook))
     return found
+
+
+def _check_hook(hook: str, method: object) -> None:
+    """A call of a coroutine or a generator would run none of its body."""
+    kinds = inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction
+    if any(is_kind(method) for is_kind in kinds):
+        raise InputError(f"{hook} would never run; write it with no `async` and no `yield`")
+
+
+def _plain(value: object) -> object:
+    """In built-in types. To unpickle any other, the controller would import the user's code."""
+    match value:
+        case None | bytes():
+            return value
+        case numbers.Integral():
+            return int(value)
+        case str():
+            return str.__str__(value)
+        case tuple() | list():
+            return tuple(map(_plain, value))
+        case dict():
+            return {_plain(name): _plain(each) for name, each in value.items()}
+    return str(value)
 
 
 def _serve(kind: type[Application], events: Connection, calls: Connection) -> None:
@@ -76,7 +103,7 @@ def _serve(kind: type[Application], events: Connection, calls: Connection) -> No
 
     def call(*request: object) -> Any:
         with turn:
-            calls.send(request)
+            calls.send(_plain(request))
             result = calls.recv()
         if isinstance(result, InputError):
             raise result
@@ -110,7 +137,7 @@ def main(application: str, *pipes: str) -> None:
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s %(levelname)s {name}: %(message)s")
     try:
         kind = _load(application)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         theirs = [f for f in frames if f.filename != __file__ and "importlib" not in f.filename]
         place = f"{theirs[-1].filename}, line {theirs[-1].lineno}: " if theirs else ""

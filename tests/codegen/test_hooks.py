@@ -59,6 +59,28 @@ def test_what_an_extension_would_lose_is_refused(tmp_path, body, error):
         render(Program(templates=tmp_path))
 
 
+@pytest.mark.parametrize(
+    ("text", "error"),
+    [
+        ('{% extends "harmonia.p4.j2" %}', "extends harmonia.p4.j2; rename it"),
+        ('{% extends "headers.p4.j2" %}', "extends headers.p4.j2; rename it"),
+        ("// Mine.\n{% block before_scheduler %}x{% endblock %}\n", "extends nothing; begin it"),
+        ('{% extends "./ingress.p4.j2" %}{% block nope %}{% endblock %}', "no block is 'nope'"),
+    ],
+)
+def test_a_wrong_first_line_is_named(tmp_path, text, error):
+    (tmp_path / "ingress.p4.j2").write_text(text)
+    with pytest.raises(InputError, match=error):
+        render(Program(templates=tmp_path))
+
+
+def test_whole_copies_of_the_templates_change_nothing(tmp_path):
+    for name in TEMPLATES:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text((PACKAGED / name).read_text())
+    assert render(Program(templates=tmp_path)) == render(Program())
+
+
 def test_the_variable_overrides_the_cluster_files_folder(tmp_path, monkeypatch):
     program = Program(templates=tmp_path / "absent")
     with pytest.raises(InputError, match=r"templates is .*absent.*not a folder"):
