@@ -1,8 +1,6 @@
 """Reads a trace in the CSV format of Twitter's cache traces, and packs it for the generator."""
 
-import csv
 import enum
-import io
 import itertools
 import math
 import struct
@@ -17,6 +15,8 @@ from harmonia.text import read_text
 MAX_BYTES: Final = 128 << 20
 """About two million requests."""
 _COLUMNS: Final = "timestamp,key,key size,value size,client,operation,TTL"
+_PADDING: Final = ' \t\xa0"'
+"""What a spreadsheet or an editor may put around a cell."""
 _MAX_NUMBER: Final = 2**32 - 1
 _RECORD: Final = struct.Struct("=qIIII")
 """As `struct traced` in trace.h."""
@@ -69,13 +69,16 @@ def read(path: Path) -> Trace:
 
 def _parse(path: Path) -> Iterator[Request]:
     numbers: dict[str, int] = {}
-    rows = csv.reader(io.StringIO(read_text(path, MAX_BYTES)), skipinitialspace=True)
-    try:
-        for place, row in enumerate(row for row in rows if "".join(row).strip()):
-            if place or not row[0].strip().lower().startswith("time"):
+    lines = enumerate(read_text(path, MAX_BYTES).split("\n"), 1)
+    filled = ((number, line) for number, line in lines if line.strip(_PADDING + ","))
+    for place, (number, line) in enumerate(filled):
+        # The published traces quote nothing, so a quote in a key must not join lines.
+        row = [cell.strip(_PADDING) for cell in line.split(",")]
+        try:
+            if place or not row[0].lower().startswith("time"):
                 yield _request(row, numbers)
-    except (ValueError, csv.Error) as error:
-        raise InputError(f"{path}: line {rows.line_num}: {error}") from error
+        except ValueError as error:
+            raise InputError(f"{path}: line {number}: {error}") from error
 
 
 def _request(row: list[str], numbers: dict[str, int]) -> Request:
@@ -83,7 +86,7 @@ def _request(row: list[str], numbers: dict[str, int]) -> Request:
         raise ValueError(f"has {len(row)} of the 7 columns {_COLUMNS}")
     # A key may hold commas, and the published traces do not quote it.
     at, *key, _, size, _, operation, lifetime = row
-    if (verb := _VERBS.get(operation.strip().lower())) is None:
+    if (verb := _VERBS.get(operation.lower())) is None:
         raise ValueError(f"the operation {operation[:40]!r} is none of {', '.join(_VERBS)}")
     number = numbers.setdefault(",".join(key), len(numbers))
     figures = math.ceil(_number("value size", size)), math.ceil(_number("TTL", lifetime))

@@ -44,6 +44,15 @@ def test_a_trace_is_read_with_its_seconds_spread(trace_file):
     assert trace.read(trace_file) == read
 
 
+def test_a_quote_in_a_key_joins_no_lines(trace_file):
+    trace_file.write_text('0,"a,2,5,1,get,0\n1,b,1,6,1,set,0\n"2","c,d","3","7","1","get","0"\n')
+    assert trace.read(trace_file).requests == [
+        Request(0, Verb.GET, 0, 5, 0),
+        Request(1, Verb.SET, 1, 6, 0),
+        Request(2, Verb.GET, 2, 7, 0),
+    ]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
