@@ -11,7 +11,7 @@ from typing import Final
 from harmonia.cluster import Cluster
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.client.calls import MAX_CALLS
-from harmonia.lab.bench.doubts import Doubt, WarningLog
+from harmonia.lab.bench.doubts import Doubt, Run, WarningLog
 from harmonia.lab.bench.harness import evidence
 from harmonia.lab.bench.harness.bench import private_testbed
 from harmonia.lab.bench.harness.rig import QUEUE_PATIENCE, alternating
@@ -27,6 +27,8 @@ from harmonia.topologies.testbed import Testbed
 SECONDS: Final = 2.0
 WARM_UP: Final = 0.3
 MAX_REPEATS: Final = 100
+LAST_REPLY: Final = 0.1
+"""A replay that keeps up may still end so long after its last request."""
 
 
 def run(
@@ -125,7 +127,9 @@ def _compare(
         load = load or loads.measured(subject, workload)
         if case.harmonia not in (None, mode):
             subject.tune(mode := bool(case.harmonia))
-        tallies[place].append(subject.measure(replace(load, seed=load.seed + repeat), case.label))
+        tally = subject.measure(replace(load, seed=load.seed + repeat), case.label)
+        loads.check_pace(workload, tally, Run(subject.engine, case.label))
+        tallies[place].append(tally)
     for case, runs in zip(rivals, tallies, strict=True):
         assert load
         yield case, Measured.of(case, load, runs, subject.limits(runs))
@@ -150,6 +154,13 @@ class _Loads:
                     f"the trace would take {lasts:,.0f} s, and a run at most {MAX_SECONDS:,.0f}; "
                     "give seconds, or a higher speed"
                 )
+
+    def check_pace(self, workload: Workload, tally: Tally, run: Run) -> None:
+        """Warn of a replay that fell behind its timestamps, for which no rate stands."""
+        if workload.speed:
+            reached = self._read(workload.trace).reached(tally.reads.count + tally.writes.count)
+            if reached / workload.speed < evidence.KEPT_UP * tally.seconds - LAST_REPLY:
+                self._warnings.add(Doubt.REPLIES_BEHIND, run)
 
     def _plain(self, workload: Workload) -> Load:
         window = int(min(MAX_CALLS, MAX_WRITES / max(workload.write_ratio, 0.1)))

@@ -58,6 +58,10 @@ class Trace:
             for _, verb, key, size, _ in firsts.values()
         ]
 
+    def reached(self, replies: int) -> float:
+        """The trace's own time, once so many of its requests have been answered."""
+        return self.requests[min(replies, len(self.requests) - 1)].at
+
 
 def read(path: Path) -> Trace:
     requests = list(_parse(path))

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from types import SimpleNamespace
 
 import pytest
 
@@ -9,9 +10,10 @@ from harmonia.cli.main import main
 from harmonia.errors import InputError
 from harmonia.hosts import Client
 from harmonia.lab import experiment
+from harmonia.lab.bench.doubts import Run, WarningLog
 from harmonia.lab.bench.load import generator, trace
 from harmonia.lab.bench.load.trace import Request, Verb
-from harmonia.lab.experiment import Workload
+from harmonia.lab.experiment import Workload, runner
 from harmonia.lab.experiment.workload import cases
 from tests.conftest import harmonia, require_testbed
 
@@ -67,6 +69,18 @@ def test_a_mistake_in_a_trace_is_named(trace_file, text, cause):
     trace_file.write_text(text)
     with pytest.raises(InputError, match=cause):
         trace.read(trace_file)
+
+
+@pytest.mark.parametrize(
+    ("replies", "seconds", "warned"), [(6, 0.9, 0), (2, 0.45, 0), (6, 2, 1), (1, 0.8, 1)]
+)
+def test_a_replay_that_falls_behind_gets_a_warning(trace_file, replies, seconds, warned):
+    # At this speed the requests are due after 0, 0.25, 0.5, ... and 0.875 s.
+    warnings, workload = WarningLog(), Workload(trace=trace_file, speed=2)
+    reads, writes = SimpleNamespace(count=replies), SimpleNamespace(count=0)
+    tally = SimpleNamespace(reads=reads, writes=writes, seconds=seconds)
+    runner._Loads(trace_file.parent, warnings).check_pace(workload, tally, Run("ebpf", "the load"))
+    assert len(warnings.take()) == warned
 
 
 def test_a_sweep_tells_fields_from_keys_of_the_cluster():
