@@ -1,7 +1,6 @@
 """Data on disk, on a live testbed."""
 
 import json
-import re
 import shutil
 import subprocess
 import time
@@ -110,8 +109,8 @@ def test_a_replica_that_restarts_alone_fetches_only_what_it_missed(start_testbed
         admin.wait_serving(bed.cluster, 60)
         assert admin.verify(bed.cluster)["agree"]
         # A snapshot of these 100 keys would have spared it the writes.
-        calls = re.search(r"cmdstat_set:calls=(\d+)", own_redis.call(bed, "r2", "INFO", "all"))
-        assert int(calls[1]) >= missed
+        replicas = admin.status(bed.cluster)["groups"][0]["replicas"]
+        assert {each["name"]: each["write_commands"] for each in replicas}["r2"] >= missed
 
 
 def test_a_full_disk_takes_its_replica_out_until_it_is_mended(start_testbed, tmp_path):
