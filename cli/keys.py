@@ -19,7 +19,7 @@ _REASONS = {
     "dirty": "normal path: the dirty set holds a write to this key, or to one that collides",
     "closed": "normal path: the switch has seen no write complete in this epoch and lap",
     "normal": "normal path: Harmonia is off, or the request is larger than a datagram",
-    "spread": "any replica: Harmonia is off, and the protocol detects conflicts itself",
+    "spread": "any replica: the protocol detects conflicts itself, so the switch does not",
     "behind": _HANDED_BACK + "had not applied all committed writes",
     "ahead": _HANDED_BACK + "had applied a write to this key that may be uncommitted",
     "no_lease": _HANDED_BACK + "held no lease",

@@ -110,7 +110,7 @@ class Path(IntEnum):
     CLOSED = 3
     """Normal path: the switch has seen no completion in this epoch and lap."""
     NORMAL = 4
-    """Normal path: Harmonia is off, or the request has a bulk body."""
+    """Normal path: Harmonia is off, the group has no readers, or the request's form needs it."""
     SPREAD = 5
     """To any replica with no conflict detection, for a protocol that does its own."""
     BEHIND = 6

@@ -88,7 +88,7 @@ def pack(command: Command) -> bytes:
 
 
 def join(packed: Sequence[bytes], time: int, seed: int, pipelines: Sequence[int] = ()) -> bytes:
-    """The time is in milliseconds since 1970, and the seed is 63 random bits."""
+    """The time is in milliseconds since 1970, and the seed is a random number."""
     return _MARK + _encode((time, seed, list(map(msgspec.Raw, packed)), pipelines))
 
 
