@@ -80,7 +80,8 @@ def run_replica(cluster: Cluster, name: str, io: str = "codec") -> None:
             raise HarmoniaError(f"its disk cannot be read: {failure}") from failure
         agent = _Agent(cluster, spec.name, replica, store, ports, control, bell)
         # A full collection would walk the log and the client table, for longer than a beat.
-        gc.set_threshold(*gc.get_threshold()[:2], 1 << 30)
+        # The young ones wait until there are more objects than one step's commands hold.
+        gc.set_threshold(5000, 2, 1 << 30)
         while True:
             agent.step()
 

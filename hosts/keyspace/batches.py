@@ -1,5 +1,6 @@
 """How far a request of several commands is answered. Its client sends the rest again."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Final
 
@@ -33,6 +34,9 @@ def fitting(replies: list[bytes], places: Sequence[int] | None, room: int) -> by
 
 def write(requests: Sequence[list[Command]], resp3: bool, execute: Execute) -> Job[list[bytes]]:
     """One result for each request. Where one stops follows from the log, so replicas agree."""
+    if len(lone := list(itertools.chain.from_iterable(requests))) == len(requests):
+        results = yield from execute(lone, resp3)
+        return [each if len(each) <= MAX_REPLY else OVER_LIMIT for each in results]
     replies: list[bytes] = []
     waiting: list[Command] = []
     spans = []

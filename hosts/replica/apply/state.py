@@ -45,14 +45,19 @@ class Bookmark(NamedTuple):
     full: bool
 
 
-def _understood(parse: Callable[[bytes], _Parsed], entry: bytes, index: int) -> _Parsed:
+def _understood(
+    parse: Callable[[bytes], _Parsed], after: int, entries: list[bytes]
+) -> list[_Parsed]:
     """Every entry was checked as it entered the log. To skip one would lose its write."""
+    parsed: list[_Parsed] = []
     try:
-        return parse(entry)
+        for entry in entries:
+            parsed.append(parse(entry))
     except InputError as error:
         raise HarmoniaError(
-            f"log entry {index} is damaged, or a later release wrote it: {error}"
+            f"log entry {after + len(parsed) + 1} is damaged, or a later release wrote it: {error}"
         ) from error
+    return parsed
 
 
 class ReplicatedState:
@@ -77,8 +82,8 @@ class ReplicatedState:
             if op == _WRITE:
                 yield from self._write(after, run, view)
             elif op == _NOOP:
-                for index, noop in enumerate(run, after + 1):
-                    self._obey(_understood(Directive.of, noop, index), index)
+                for index, directive in enumerate(_understood(Directive.of, after, run), after + 1):
+                    self._obey(directive, index)
             elif op and view is not None:
                 numbered = enumerate(run, after + 1)
                 reads = [placed(read, view, index) + read[HEADER_SIZE:] for index, read in numbered]
@@ -98,35 +103,36 @@ class ReplicatedState:
         """The commands of consecutive writes whose replies are in one version of RESP."""
         taken: list[tuple[bytes, int, int, int]] = []
         refused: list[tuple[bytes, int, Verdict]] = []
-        judge, take = self.table.judge, self.handler.parser.take
-        for index, entry in enumerate(entries, after + 1):
+        judge, form = self.table.judge, -1
+        contents = _understood(self.handler.parser.take, after, entries)
+        for index, entry, content in zip(itertools.count(after + 1), entries, contents):
             request, session, since = _IDENTITY(entry)
-            commands = _understood(take, entry, index).commands
             if (verdict := judge(session, request, since, index)) is not _NEW:
                 refused.append((entry, index, verdict))
                 continue
-            if (resp3 := entry[FORM] & _RESP3 != 0) is not (runs[-1][0] if runs else None):
-                runs.append((resp3, []))
-            runs[-1][1].append(commands)
+            if entry[FORM] & _RESP3 != form:
+                form = entry[FORM] & _RESP3
+                runs.append((form != 0, []))
+            runs[-1][1].append(content.commands)
             taken.append((entry, index, session, request))
-            self.commands += len(commands)
 
         verifying = self.verification if self.verification and not self.verification.done else None
         self.keyspace.observe(verifying)
         results: list[bytes] = []
         published = self._events.published
         for resp3, requests in runs:
+            self.commands += sum(map(len, requests))
             results += yield from batches.write(requests, resp3, self.keyspace.write)
         self._events.seal(after + len(entries))
-        outcomes = []
-        for (entry, index, session, request), result in zip(taken, results, strict=True):
+        for (_, index, session, request), result in zip(taken, results, strict=True):
             self.table.remember(session, request, index, result)
-            outcomes.append((entry, index, _OK, result))
         if verifying and verifying.spoiled:
             self.verification = Verification(self.keyspace, verifying.number, after + len(entries))
         if self._memory.grow(self.keyspace.take_growth()):
             yield from self._memory.measure()
         if view is not None:
+            answered = zip(taken, results, strict=True)
+            outcomes = [(entry, index, _OK, result) for (entry, index, _, _), result in answered]
             if self._events.published > published:
                 parsed = (commands for _, requests in runs for commands in requests)
                 outcomes = list(map(self._with_receivers, outcomes, parsed))

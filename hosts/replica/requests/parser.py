@@ -67,7 +67,7 @@ class Parser:
         if (parsed := self._kept.get(payload := packet[HEADER_SIZE:])) is None:
             if self._kept_bytes > MAX_KEPT_BYTES:  # Those that were refused are never taken.
                 self._kept, self._kept_bytes = {}, 0
-            parsed = self._kept[payload] = self._parse(payload)
+            parsed = self._kept[payload] = self.take(packet)
             self._kept_bytes += len(payload) + _OVERHEAD
         return parsed
 
@@ -78,9 +78,6 @@ class Parser:
         if self._kept and (parsed := self._kept.pop(payload, None)) is not None:
             self._kept_bytes -= len(payload) + _OVERHEAD
             return parsed
-        return self._parse(payload)
-
-    def _parse(self, payload: bytes) -> Request:
         try:
             return request.parse(self._table, payload)
         except (InputError, MemoryError):

@@ -218,3 +218,12 @@ def test_a_run_of_sets_does_what_each_would_alone(rig, database):
 def test_no_usual_command_is_one_that_the_gateway_runs_itself(table):
     own = client_connection._alone(frozenset(procedures.by_name(2)))
     assert b"blpop" in own and own.isdisjoint(table._usual)
+
+
+def test_requests_of_one_command_are_answered_as_they_are_beside_a_longer_one(rig):
+    lone = ["DEL n", "INCR n", "GETSET n 5", "LPOP n", "SET n 1"]
+    alone = rig.commit(*(packet(rig.payload(each)) for each in lone))
+    rig.write("DEL n")
+    longer = packet(rig.payload("SET a 1", "SET b 1"))
+    beside = rig.commit(*(packet(rig.payload(each)) for each in lone), longer)
+    assert beside == [*alone, [OK, OK]] and alone[1:3] == [[b":1\r\n"], [b"$1\r\n1\r\n"]]
