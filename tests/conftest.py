@@ -151,13 +151,13 @@ _MARKERS = {
 _SHARING_PACKAGES = ("tests/packets/", "tests/hosts/gateway/")
 
 
-@pytest.hookimpl(tryfirst=True)
 def pytest_collection_finish():
     """Or else the collector would walk all the modules and thousands of tests, again and again."""
     gc.freeze()
     gc.set_threshold(20_000)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Mark tests by their fixtures, before `-m` selects among them."""
     for item in items:
