@@ -38,7 +38,7 @@ from harmonia.hosts.store.command import (
 from harmonia.hosts.store.commands import MODEST
 from harmonia.hosts.store.fault import Fault, contain
 from harmonia.hosts.store.interface import OVER_LIMIT, Job, RepliesTooLarge, Store, StoreFailed
-from harmonia.hosts.store.pieces import Staged
+from harmonia.hosts.store.pieces import PIECE_BYTES, Staged, weight
 from harmonia.wire import MAX_REPLY
 
 __all__ = ["OUT_OF_MEMORY", "RULES", "Keyspace", "Observer"]
@@ -82,6 +82,8 @@ RULES: Final[dict[bytes, Rule]] = {
 def _is_direct(command: Command) -> bool:
     """Whether a transaction's command can go to Redis together with its neighbours."""
     if command.kind is not _WRITE or isinstance(command, Refused):
+        return False
+    if weight(command.arguments) > PIECE_BYTES:
         return False
     return command.plain or command.arguments[0].lower() in expiry.RULES
 

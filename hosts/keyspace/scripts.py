@@ -92,7 +92,7 @@ class _Calls:
         command = table.usual(arguments)
         if command is None and (misuse := table.misuse_in_script(arguments)) is not None:
             raise InputError(misuse)
-        resp.check_size(arguments, resp.pack(tuple(arguments)))
+        resp.check_size(arguments, resp.command(*arguments))
         if self._execution.version == 1:
             _check_former_limits(arguments)
         command = command or table.judge(arguments)

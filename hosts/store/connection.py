@@ -76,8 +76,7 @@ class Connection:
 
     def exchange(self, commands: Sequence[bytes], bound: int | None = None) -> Job[list[bytes]]:
         """The replies, unparsed. Redis may hang up on replies that have a bound, in bytes."""
-        if unsent := self._send(_ECHO.join(commands) + _ECHO, True):
-            yield from self._send_rest(unsent)
+        yield from self._send_all([*commands, b""], _ECHO)
         replies: list[bytes] = []
         pieces: list[bytes] = []  # Of a long reply, which is copied only once it is whole.
         rest, size = b"", 0
@@ -102,8 +101,7 @@ class Connection:
 
     def exchange_brief(self, commands: Sequence[bytes]) -> Job[list[bytes]]:
         """`exchange` for commands whose replies are short enough to be scanned, with no marks."""
-        if unsent := self._send(b"".join(commands), True):
-            yield from self._send_rest(unsent)
+        yield from self._send_all(commands)
         replies: list[bytes] = []
         rest = b""
         while len(replies) < len(commands):
@@ -117,8 +115,7 @@ class Connection:
 
     def call(self, commands: Sequence[bytes], bound: int) -> Job[list[Any]]:
         """`exchange` with the replies parsed."""
-        if unsent := self._send(b"".join(commands), True):
-            yield from self._send_rest(unsent)
+        yield from self._send_all(commands)
         most, replies = self._turn.received + bound, []
         for _ in commands:
             while (reply := self._reader.gets()) is False:
@@ -143,7 +140,10 @@ class Connection:
             return None  # It hung up on this very pipeline, as receiving will show.
         return memoryview(data)[sent:] if sent < len(data) else None
 
-    def _send_rest(self, unsent: memoryview | None) -> Job[None]:
+    def _send_all(self, commands: Sequence[bytes], between: bytes = b"") -> Job[None]:
+        if self._turn.over:  # A large command took it to pack, and joining copies it again.
+            yield 0.0
+        unsent = self._send(between.join(commands), True)
         while unsent:
             if self._turn.over:
                 yield 0.0

@@ -18,10 +18,14 @@ _SIZED: Final = frozenset(b"$=!")
 _ELEMENTS: Final = {ord("*"): 1, ord("~"): 1, ord(">"): 1, ord("%"): 2}
 
 pack: Final = cast(Callable[[tuple[bytes, ...]], bytes], hiredis.pack_command)
+"""`command` for a few short arguments. It is quicker with those, but copies each three times."""
 
 
 def command(*arguments: bytes) -> bytes:
-    return pack(arguments)
+    """It copies each argument only once. An agent sends no beat while it copies a large one."""
+    fields: list[int | bytes] = [len(arguments)] * (2 * len(arguments) + 1)
+    fields[1::2], fields[2::2] = map(len, arguments), arguments
+    return (b"*%d\r\n" + b"$%d\r\n%b\r\n" * len(arguments)) % tuple(fields)
 
 
 def within_multi(*commands: bytes) -> bytes:

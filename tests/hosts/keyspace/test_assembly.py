@@ -1,13 +1,15 @@
 """Large commands, in pieces of a few bytes, on two key spaces that must stay alike."""
 
 import random
+import tracemalloc
 
 import msgspec
 import pytest
 
 from harmonia.errors import InputError
 from harmonia.hosts.keyspace import assembly
-from harmonia.hosts.store import pieces, request, resp
+from harmonia.hosts.replica.worker import PAUSE
+from harmonia.hosts.store import connection, pieces, request, resp
 from harmonia.hosts.store.commands import CommandTable
 from harmonia.hosts.store.interface import BOOKKEEPING
 from tests.hosts.gateway.talk import words
@@ -108,3 +110,29 @@ def test_flushall_drops_the_pieces_that_were_abandoned_and_no_others(pair):
     assert pair.call("FLUSHALL") == OK
     assert sorted(leftovers(pair)) == [b"pieces", b"pieces:other"]
     assert log(pair, [last]) == [OK]
+
+
+@pytest.mark.parametrize("rest", [[], ["EX", 100]])
+@pytest.mark.parametrize("others", [[], ["INCR n"]])
+def test_no_step_copies_a_large_value_twice(pair, monkeypatch, rest, others):
+    """An agent sends no beat during a step, and fresh memory is slow to touch."""
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 1 << 20)
+    value, space = bytes(8 << 20), pair.spaces[0]
+    *first, last = stages(pair, ["SET", "k", value, *rest], *others)
+    log(pair, first)
+    job = space.write(pair.parse(request.join([last], int(pair.time * 1000), 1)))
+    copied = property(lambda _: tracemalloc.get_traced_memory()[1] > len(value))
+    monkeypatch.setattr(connection.Turn, "over", copied)  # As where one copy takes a whole turn.
+    while next(job) != PAUSE:  # Until the pieces are joined.
+        pass
+    peaks = []
+    tracemalloc.start()
+    try:
+        for _ in job:
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.clear_traces()
+    finally:
+        tracemalloc.stop()
+    assert len(value) < max(peaks) < 1.5 * len(value)
+    strlen = space.store.read([resp.command(b"STRLEN", b"k")])
+    assert finish(space.store, strlen) == [b":%d\r\n" % len(value)]

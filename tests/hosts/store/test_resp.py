@@ -32,6 +32,7 @@ def test_replies_come_apart_wherever_the_stream_is_cut(sent, size):
 @given(st.lists(st.binary(max_size=8) | st.just(b"a\r\n$1\r\nb"), min_size=1, max_size=4))
 def test_a_command_reads_back(arguments):
     assert resp.parse_command(resp.command(*arguments)) == arguments
+    assert resp.command(*arguments) == resp.pack(tuple(arguments))
 
 
 @pytest.mark.parametrize(
