@@ -15,7 +15,7 @@ from harmonia.errors import InputError
 from harmonia.hosts.keyspace.execution import Execution
 from harmonia.hosts.store import pieces, resp
 from harmonia.hosts.store.arguments import Arguments
-from harmonia.hosts.store.command import DATABASES, Command, Kind, Transaction
+from harmonia.hosts.store.command import Command, Database, Kind, Transaction
 from harmonia.hosts.store.commands import CommandTable
 from harmonia.hosts.store.interface import Job
 from harmonia.hosts.store.pieces import Add, Reserve, Stage
@@ -32,8 +32,7 @@ _RESERVED: Final = b"pieces"
 _SLICE: Final = 1024
 """The commands that are worth a pause."""
 _PAUSE: Final = -math.inf
-_Database = Annotated[int, msgspec.Meta(ge=0, lt=DATABASES)]
-_Head = tuple[_Database, list[tuple[_Database, bytes, int]] | None]
+_Head = tuple[Database, list[tuple[Database, bytes, int]] | None]
 _Word = Annotated[bytes, msgspec.Meta(max_length=MAX_VALUE)]
 _Arguments = Annotated[tuple[_Word, ...], msgspec.Meta(min_length=1)]
 

@@ -361,7 +361,7 @@ class Replica:
                 handler.notify(held, Notice.WAIT)  # However long it takes, they must not give up.
         if writes:
             protocol.on_writes(writes)
-            if protocol.leads and not all(map(handler.parser.can_wait, writes)):
+            if protocol.leads and handler.pressing:
                 self.parts.executor.expedite()  # A leader acts on deadlines and on memory.
         if reads:
             protocol.on_reads(reads)

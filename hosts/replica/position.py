@@ -5,7 +5,7 @@ from typing import Final, NamedTuple
 from harmonia.wire import Op
 from harmonia.wire.codec import NO_STAMP, OP
 
-_STAMPED: Final = (Op.WRITE.value, Op.NOOP.value)
+STAMPED: Final = (Op.WRITE.value, Op.NOOP.value)
 
 
 class Position(NamedTuple):
@@ -23,6 +23,6 @@ START: Final = Position(0, 0, NO_STAMP)
 def last_stamped(entries: list[bytes]) -> bytes | None:
     """The last write or no-op."""
     for entry in reversed(entries):
-        if entry and entry[OP] in _STAMPED:
+        if entry and entry[OP] in STAMPED:
             return entry
     return None

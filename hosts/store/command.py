@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from enum import IntEnum, auto
-from typing import Final
+from typing import Annotated, Final
 
 import msgspec
 
@@ -20,6 +20,8 @@ MAX_TIME: Final = 1 << 49
 """Milliseconds since 1970: about the year 19800."""
 NO_TIME: Final = -1
 
+Database = Annotated[int, msgspec.Meta(ge=0, lt=DATABASES)]
+"""Its number, as a decoder checks it."""
 Place = tuple[int, bytes]
 """A database and a key."""
 Watch = tuple[int, bytes, int]

@@ -65,10 +65,11 @@ class _Row:
 class _Usual:
     """The usual form of a plain command with one key, which needs no closer look."""
 
-    counts: range
-    """Of its arguments."""
+    least: int
+    most: int
+    """Arguments."""
     kind: Kind
-    type: type[Command]
+    make: type[Command]
 
 
 class CommandTable:
@@ -93,8 +94,10 @@ class CommandTable:
 
     def parse(self, arguments: Arguments) -> Command:
         """A command that comes by itself. One that cannot run is `Refused`."""
-        if (command := self.usual(arguments)) is not None:
-            return command
+        return self.usual(arguments) or self.unusual(arguments)
+
+    def unusual(self, arguments: Arguments) -> Command:
+        """`parse`, once `usual` has declined."""
         name, count = arguments[0].lower(), len(arguments)
         if count == 5 and name == b"set":
             _, key, value, unit, amount = arguments
@@ -110,8 +113,9 @@ class CommandTable:
 
     def usual(self, arguments: Arguments) -> Command | None:
         """What `judge` finds, at a fraction of the cost, for a plain command with one key."""
-        if (usual := self._usual.get(arguments[0])) is not None and len(arguments) in usual.counts:
-            return usual.type(arguments, arguments[1:2], usual.kind, True)
+        usual = self._usual.get(arguments[0])
+        if usual is not None and usual.least <= len(arguments) <= usual.most:
+            return usual.make(arguments, arguments[1:2], usual.kind, True)
         return None
 
     def transaction(self, queue: Sequence[Arguments], watches: Sequence[Watch]) -> Command:
@@ -139,16 +143,6 @@ class CommandTable:
             raise
         except Exception as error:
             return Refused(arguments, (), _WRITE, error=contain(error))
-
-    def plan(self, arguments: Arguments) -> tuple[bytes, Kind] | None:
-        """The key and kind of a plain command with one key."""
-        if isinstance(command := self.parse(arguments), Refused):
-            raise command.error
-        if arguments[0].lower() == b"command":
-            return b"", _READ
-        return (
-            (command.keys[0], command.kind) if command.plain and len({*command.keys}) == 1 else None
-        )
 
     def judge(self, arguments: Arguments) -> Command:
         """Any command, also of a transaction or a script. InputError holds the error to reply."""
@@ -247,7 +241,7 @@ def _usual(name: bytes, row: _Row) -> _Usual | None:
     if row.kind is _LOOKUP or name == b"set":  # With more arguments these are of another kind.
         most = min(most, 3)
     kind = _WRITE if name == b"set" else row.kind
-    return _Usual(range(abs(row.arity), most + 1), kind, _TYPES.get(name, Command))
+    return _Usual(abs(row.arity), most, kind, _TYPES.get(name, Command))
 
 
 def _kind_of(name: bytes, arguments: Arguments, usual: Kind) -> Kind:

@@ -18,12 +18,12 @@ import msgspec
 from harmonia.errors import InputError
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.command import (
-    DATABASES,
     MAX_COMMANDS,
     MAX_QUEUED,
     MAX_TIME,
     VERSION,
     Command,
+    Database,
     Kind,
     Tick,
     TimedSet,
@@ -32,17 +32,16 @@ from harmonia.hosts.store.commands import CommandTable
 from harmonia.wire import MAX_VALUE
 
 _TIMED: Final = struct.Struct(">2xQQI")
-_Database = Annotated[int, msgspec.Meta(ge=0, lt=DATABASES)]
 _Shape = TypeVar("_Shape")
 
 
 class _Context(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
-    database: _Database
+    database: Database
     time: Annotated[int, msgspec.Meta(ge=0, lt=MAX_TIME)]
     seed: Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)]
     commands: Annotated[list[bytes], msgspec.Meta(max_length=MAX_QUEUED)]
     """One, or those of a transaction, or none in a tick."""
-    watches: list[tuple[_Database, bytes, int]] | None
+    watches: list[tuple[Database, bytes, int]] | None
     """Not None for a transaction."""
     version: int = 1
 

@@ -12,12 +12,12 @@ import msgspec
 from harmonia.errors import InputError
 from harmonia.hosts.store import legacy
 from harmonia.hosts.store.command import (
-    DATABASES,
     MAX_COMMANDS,
     MAX_QUEUED,
     MAX_TIME,
     VERSION,
     Command,
+    Database,
     Eviction,
     Kind,
     Place,
@@ -32,26 +32,25 @@ FRAMING: Final = 26
 _MARK: Final = VERSION.to_bytes()
 
 _Arguments = Annotated[tuple[bytes, ...], msgspec.Meta(min_length=1)]
-_Database = Annotated[int, msgspec.Meta(ge=0, lt=DATABASES)]
 
 
 class _Select(msgspec.Struct, tag="select", forbid_unknown_fields=True):
-    database: _Database
+    database: Database
     arguments: _Arguments
 
 
 class _Multi(msgspec.Struct, tag="multi", forbid_unknown_fields=True):
-    database: _Database
+    database: Database
     queue: Annotated[list[_Arguments], msgspec.Meta(max_length=MAX_QUEUED)]
-    watches: list[tuple[_Database, bytes, int]]
+    watches: list[tuple[Database, bytes, int]]
 
 
 class _Tick(msgspec.Struct, tag="tick", forbid_unknown_fields=True):
-    places: list[tuple[_Database, bytes]] | None
+    places: list[tuple[Database, bytes]] | None
 
 
 class _Evict(msgspec.Struct, tag="evict", forbid_unknown_fields=True):
-    places: list[tuple[_Database, bytes]]
+    places: list[tuple[Database, bytes]]
     volatile: bool
 
 
@@ -102,7 +101,7 @@ def eviction(places: Sequence[Place], volatile: bool) -> bytes:
 
 def parse(table: CommandTable, payload: bytes) -> Request:
     """InputError if it is of no known version and shape. A bad command in it is `Refused`."""
-    if payload[:1] != _MARK:
+    if not payload or payload[0] != VERSION:
         return Request(legacy.parse(table, payload))
     try:
         time, seed, items, pipelines = _decode(payload[1:])
@@ -112,7 +111,7 @@ def parse(table: CommandTable, payload: bytes) -> Request:
         raise InputError("the request's pipelines do not add up to its commands")
     commands: list[Command] = []
     for item in items:
-        if not isinstance(item, tuple) or (command := table.usual(item)) is None:
+        if type(item) is not tuple or (command := table.usual(item)) is None:
             command = _parse_item(table, item)
             if not command.plain:
                 command.time, command.seed = time, seed + len(commands)
@@ -122,7 +121,7 @@ def parse(table: CommandTable, payload: bytes) -> Request:
 
 def _parse_item(table: CommandTable, item: _Item) -> Command:
     if isinstance(item, tuple):
-        return table.parse(item)
+        return table.unusual(item)
     if isinstance(item, _Evict):
         keys = [key for _, key in item.places]
         return Eviction((), keys, Kind.WRITE, places=item.places, volatile=item.volatile)

@@ -59,12 +59,12 @@ WIDE = [
     Mutant(
         "a read of every key ignores the pending writes",
         GUARD,
-        "return self._newest if pending else NO_STAMP",
+        "return self._newest if self._batches else NO_STAMP",
         "return latest",
         only=AHEAD,
     ),
     Mutant(
-        "a wide write is forgotten one entry before its commit",
+        "an unread write is forgotten one entry before its commit",
         GUARD,
         "self._unread[0][0] <= index:",
         "self._unread[0][0] <= index + 1:",

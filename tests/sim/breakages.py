@@ -98,6 +98,7 @@ def the_guard_forgets_deletes(patch):
     def forgetful(executor, *arguments):
         before = executor.applied
         apply(executor, *arguments)
+        executor.guard._read_writes()
         for entry in executor._log.between(before, executor.applied):
             if b"DEL" in entry[HEADER_SIZE:][:12]:
                 executor.guard.pending.pop(int.from_bytes(entry[OBJECT]), None)

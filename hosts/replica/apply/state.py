@@ -51,8 +51,7 @@ def _understood(
     """Every entry was checked as it entered the log. To skip one would lose its write."""
     parsed: list[_Parsed] = []
     try:
-        for entry in entries:
-            parsed.append(parse(entry))
+        parsed += map(parse, entries)
     except InputError as error:
         raise HarmoniaError(
             f"log entry {after + len(parsed) + 1} is damaged, or a later release wrote it: {error}"

@@ -54,7 +54,7 @@ class ReadGate:
         A `current` replica has applied all that has committed anywhere.
         """
         guard, waits, normal, self.normal = self._guard, self._waits, self.normal, []
-        if fast and guard.pending:
+        if fast and guard.ahead:
             guard.completed(fast[-1][STAMP])
         passed, rejected = guard.sort(fast)
         hold = None

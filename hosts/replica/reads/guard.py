@@ -9,8 +9,6 @@ from harmonia.wire.codec import FORM, NO_STAMP, OBJECT, STAMP
 
 EVERY_KEY: Final = -1
 """Stands for the object ID of a wide write that may change any key."""
-_UNREAD: Final = -2
-"""Stands for those of wide writes that no read has needed yet."""
 _WIDE: Final = Form.WIDE.value
 
 Touched = Callable[[bytes], Iterable[int] | None]
@@ -21,7 +19,7 @@ class Guard:
     """Remembers versions in the agent, deletes included, so that Redis holds plain keys.
 
     Invariant: a read that `sort` passes sees every write up to its stamp, and of its key only
-    committed ones. For that, `pending` has each key's last write beyond the commit point.
+    committed ones. For that, each key's last write beyond the commit point is pending or unread.
     """
 
     def __init__(self, stamp: bytes = NO_STAMP, touched: Touched = lambda write: None) -> None:
@@ -35,28 +33,32 @@ class Guard:
         self._newest = NO_STAMP
         self._batches: deque[tuple[int, bytes, dict[int, bytes]]] = deque()
         self._unread: deque[tuple[int, list[bytes], dict[int, bytes]]] = deque()
-        """The batches that have wide writes. Most commit with no read, and are never parsed."""
+        """The batches that no read has needed yet. Many commit first, and so cost nothing."""
+
+    @property
+    def ahead(self) -> bool:
+        """Whether a write that may be uncommitted has been applied."""
+        return bool(self._batches)
 
     def applied_ahead(self, index: int, writes: list[bytes]) -> None:
         """Note writes up to `index` that were applied before they were known to be committed."""
         if writes:
-            versions = {
-                _UNREAD if w[FORM] & _WIDE else int.from_bytes(w[OBJECT]): w[STAMP] for w in writes
-            }
-            self.pending.update(versions)
+            versions: dict[int, bytes] = {}
             self._newest = writes[-1][STAMP]
             self._batches.append((index, self._newest, versions))
-            if _UNREAD in versions:
-                self._unread.append((index, writes, versions))
+            self._unread.append((index, writes, versions))
 
-    def _read_wide_writes(self) -> None:
+    def _read_writes(self) -> None:
         while self._unread:
             _, writes, versions = self._unread.popleft()
-            for write in (write for write in writes if write[FORM] & _WIDE):
-                stamp, ids = write[STAMP], self._touched(write)
-                for name in [EVERY_KEY] if ids is None else ids:
-                    if stamp > self.pending.get(name, NO_STAMP):
-                        versions[name] = self.pending[name] = stamp
+            for write in writes:
+                if not write[FORM] & _WIDE:
+                    versions[int.from_bytes(write[OBJECT])] = write[STAMP]
+                elif (ids := self._touched(write)) is None:
+                    versions[EVERY_KEY] = write[STAMP]
+                else:
+                    versions.update(dict.fromkeys(ids, write[STAMP]))
+            self.pending.update(versions)
 
     def committed(self, index: int) -> None:
         while self._unread and self._unread[0][0] <= index:
@@ -78,7 +80,7 @@ class Guard:
     def sort(self, reads: list[bytes]) -> tuple[list[bytes], list[tuple[bytes, Path]]]:
         """The fast reads that may be served now, and the others with the reason."""
         passed, rejected = [], []
-        applied, newest = self.stamp, self._newest if self.pending else NO_STAMP
+        applied, newest = self.stamp, self._newest if self._batches else NO_STAMP
         for read in reads:
             stamp = read[STAMP]
             if stamp > applied:
@@ -95,20 +97,20 @@ class Guard:
     def doubts(self, reads: list[bytes]) -> dict[bytes, bytes]:
         """The reads that would find a write which may be uncommitted, each with the last such."""
         certain = self.certain
-        if not self.pending or self._newest <= certain:
+        if not self._batches or self._newest <= certain:
             return {}
         return {read: stamp for read in reads if (stamp := self.sees(read)) > certain}
 
     def sees(self, read: bytes) -> bytes:
         """The stamp of the last pending write whose effect a read would find."""
         if self._unread:
-            self._read_wide_writes()
+            self._read_writes()
         pending = self.pending
         latest = pending.get(EVERY_KEY, NO_STAMP)
         if not read[FORM] & _WIDE:
             return max(latest, pending.get(int.from_bytes(read[OBJECT]), NO_STAMP))
         if (ids := self._touched(read)) is None:
-            return self._newest if pending else NO_STAMP
+            return self._newest if self._batches else NO_STAMP
         for name in pending.keys() & ids:
             latest = max(latest, pending[name])
         return latest

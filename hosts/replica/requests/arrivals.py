@@ -2,6 +2,7 @@
 
 from typing import Final, NamedTuple
 
+from harmonia.hosts.replica.position import STAMPED
 from harmonia.hosts.replica.requests import key_lists
 from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.hosts.replica.requests.parser import Listed
@@ -17,7 +18,6 @@ _WIDE: Final = Form.WIDE.value
 _NORMAL: Final = Form.NORMAL.value
 _TO_ANY: Final = (Path.FAST, Path.WAIT, Path.SPREAD)
 _LISTED: Final = Form.LISTED.value
-_WRITES: Final = (Op.WRITE.value, Op.NOOP.value)
 _READS: Final = (Op.READ.value, Op.REREAD.value)
 
 Packets = list[tuple[int, list[bytes]]]
@@ -70,18 +70,18 @@ class Arrivals:
         return requests
 
     def _take_listed(self, packet: bytes, keys: KeyList, requests: Requests) -> None:
-        if packet[OP] in _WRITES:
+        if packet[OP] in STAMPED:
             requests.writes.append(write := Listed(packet))
-            write.ids = keys.ids
+            write.ids = set(keys.ids)
         elif packet[PATH] not in (_FAST, _WAIT) or packet[FORM] & _NORMAL:
             if (place := self._place(packet, requests)) is not None:
                 place.append(packet)
-        elif (request := self._handler.accept(packet, keys.ids)) is not None:
+        elif (request := self._handler.accept(packet, set(keys.ids))) is not None:
             for part in key_lists.divide(packet, request, keys):
                 (requests.fast if part[PATH] == _FAST else requests.bound).append(part)
 
     def _place(self, packet: bytes, requests: Requests) -> list[bytes] | None:
-        if (op := packet[OP]) in _WRITES:
+        if (op := packet[OP]) in STAMPED:
             return requests.writes
         if op not in _READS:
             return None

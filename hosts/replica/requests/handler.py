@@ -1,11 +1,12 @@
 """A replica's dealings with clients: it checks their requests and words the replies."""
 
-from collections.abc import Collection, Iterable
+import struct
+from collections.abc import Collection, Iterable, Set
 from typing import Final, NamedTuple
 
 from harmonia.errors import InputError
 from harmonia.hosts.replica.directive import Directive
-from harmonia.hosts.replica.requests.parser import Listed, Parser, Part
+from harmonia.hosts.replica.requests.parser import Listed, Parser, Part, can_wait
 from harmonia.hosts.replica.requests.staging import Staging
 from harmonia.hosts.store import batch, resp
 from harmonia.hosts.store.command import Tick
@@ -42,8 +43,10 @@ READ_NAME: Final = span("object_id", "session")
 
 # A reply is a new start, up to `path`, and then the request's own header.
 _ECHO: Final = slice(OFFSETS["path"], HEADER_SIZE)
-_BEFORE_ORDER: Final = slice(0, OFFSETS["order"])
 _AFTER_INDEX: Final = slice(span("index", "index").stop, HEADER_SIZE)
+_PLACED: Final = struct.Struct(
+    f"!{OFFSETS['order']}sI{READ_NAME.stop - READ_NAME.start}sQ{HEADER_SIZE - _AFTER_INDEX.start}s"
+).pack
 _RESULT_NAME: Final = span("request", "index")
 _BULK: Final = Form.BULK.value
 _WIDE: Final = Form.WIDE.value
@@ -62,8 +65,7 @@ class _Result(NamedTuple):
 
 def placed(entry: bytes, view: int, index: int) -> bytes:
     """An entry's header, saying where in which view's log it stands."""
-    place = (view % VIEWS_ON_THE_WIRE).to_bytes(4) + entry[READ_NAME] + index.to_bytes(8)
-    return entry[_BEFORE_ORDER] + place + entry[_AFTER_INDEX]
+    return _PLACED(entry, view % VIEWS_ON_THE_WIRE, entry[READ_NAME], index, entry[_AFTER_INDEX])
 
 
 class RequestHandler:
@@ -85,11 +87,14 @@ class RequestHandler:
         self.rejected = 0
         self.faults = 0
         """How many requests were refused for a `Fault`."""
+        self.pressing = False
+        """This step has met a write that a leader must apply at once, to act on what it does."""
         self._arguments = 0
 
     def take_packets(self) -> list[bytes]:
         """Ends a step."""
         packets, self._outbox, self._arguments = self._outbox, [], 0
+        self.pressing = False
         return packets
 
     def set_delayed(self, delayed: bool) -> None:
@@ -125,21 +130,22 @@ class RequestHandler:
         An invalid request gives b"", at every replica alike. One that must come again gives None.
         """
         ids = request.ids if isinstance(request, Listed) else None
-        body = request[HEADER_SIZE:]
-        if bulk := request[FORM] & _BULK and request[OP] != _NOOP:
+        op, form = request[OP], request[FORM]
+        entry = request if ids is None else bytes(request)
+        if bulk := form & _BULK and op != _NOOP:
             if (upload := self._uploads.get(request[REQUEST_ID])) is None:
                 self._outbox.append(self.reply_to(request, Status.NEED_BODY))
                 return None
             if self._arguments > MAX_ARGUMENTS:
                 self.notify([request], Notice.WAIT)
                 return None
-            body = upload
-        entry = request[:HEADER_SIZE] + body
+            entry = request[:HEADER_SIZE] + upload
         try:
-            if entry[OP] == _NOOP:
+            if op == _NOOP:
                 Directive.of(entry)
+                self.pressing = True
                 return entry
-            if ids is None and entry[FORM] & _WIDE and self.evades_the_switch(entry):
+            if ids is None and form & _WIDE and self.evades_the_switch(entry):
                 raise InputError("the switch's P4 program does not support writes to several keys")
             commands = self.parser.peek(entry).commands
             if bulk:
@@ -148,6 +154,8 @@ class RequestHandler:
         except InputError as error:
             self._reject(entry, error)
             return b""
+        if op == _WRITE and (bulk or not can_wait(commands)):
+            self.pressing = True
         return entry
 
     @staticmethod
@@ -165,7 +173,7 @@ class RequestHandler:
         except InputError:
             return False
 
-    def accept(self, read: bytes, ids: Collection[int] | None = None) -> Request | None:
+    def accept(self, read: bytes, ids: Set[int] | None = None) -> Request | None:
         """`inspect` for a read that is about to run, which gives its commands."""
         if read[FORM] & _BULK:
             entry = self.inspect(read)

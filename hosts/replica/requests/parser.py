@@ -1,6 +1,6 @@
 """Parses each request once, and checks it against the header that the switch acted on."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Sequence, Set
 from typing import Final
 
 from harmonia.errors import InputError
@@ -21,6 +21,8 @@ _WRITES: Final = frozenset({Kind.WRITE, Kind.TAKE, Kind.SWELL})
 _AMONG_WRITES: Final = _WRITES | {Kind.LOOKUP}
 _LASTING: Final = 1000
 """Milliseconds of lifetime, which are far more than a write is ever deferred."""
+_UNLISTED: Final = "the request has a key that is not in its key list"
+_MISROUTED: Final = "the request was routed by another key; the key must come first"
 _SWELL: Final = Kind.SWELL
 _NAMED: Final = Scope.NAMED
 _WRITE: Final = Op.WRITE.value
@@ -31,7 +33,7 @@ _WIDE: Final = Form.WIDE.value
 class Listed(bytes):
     """A wide write of which the switch has looked at some object IDs, and at no others."""
 
-    ids: Collection[int]
+    ids: Set[int]
 
 
 class Part(bytes):
@@ -67,7 +69,7 @@ class Parser:
         if (parsed := self._kept.get(payload := packet[HEADER_SIZE:])) is None:
             if self._kept_bytes > MAX_KEPT_BYTES:  # Those that were refused are never taken.
                 self._kept, self._kept_bytes = {}, 0
-            parsed = self._kept[payload] = self.take(packet)
+            parsed = self._kept[payload] = self._parse(payload)
             self._kept_bytes += len(payload) + _OVERHEAD
         return parsed
 
@@ -78,6 +80,9 @@ class Parser:
         if self._kept and (parsed := self._kept.pop(payload, None)) is not None:
             self._kept_bytes -= len(payload) + _OVERHEAD
             return parsed
+        return self._parse(payload)
+
+    def _parse(self, payload: bytes) -> Request:
         try:
             return request.parse(self._table, payload)
         except (InputError, MemoryError):
@@ -85,13 +90,11 @@ class Parser:
         except Exception as error:
             raise contain(error) from error
 
-    def check(
-        self, packet: bytes, commands: Sequence[Command], ids: Collection[int] | None
-    ) -> None:
+    def check(self, packet: bytes, commands: Sequence[Command], ids: Set[int] | None) -> None:
         """`ids` are those of its key list, if the switch has checked one."""
-        write = packet[OP] == _WRITE
+        write, wide = packet[OP] == _WRITE, packet[FORM] & _WIDE
         allowed = READING if not write else _WRITES if len(commands) == 1 else _AMONG_WRITES
-        wide = packet[FORM] & _WIDE and ids is None
+        seen = ids if wide else (int.from_bytes(packet[OBJECT]),)
         keys: list[bytes] = []
         for command in commands:
             if not command.plain:
@@ -101,18 +104,14 @@ class Parser:
                     raise InputError("this command must be sent in a context")
             if command.kind not in allowed:
                 raise InputError(f"this command must be sent as a {'read' if write else 'write'}")
-            if command.scope is not _NAMED and not wide:
+            if command.scope is not _NAMED and seen is not None:
                 raise InputError("this command must be sent as a wide request, with no key list")
             keys += command.keys
-        if wide and self._groups == 1:
-            return
-        # A key under another ID would evade the dirty set.
-        named = set(map(object_id, keys))
-        if ids is not None and not named.issubset(ids):
-            raise InputError("the request has a key that is not in its key list")
-        if not packet[FORM] & _WIDE and not named <= {int.from_bytes(packet[OBJECT])}:
-            raise InputError("the request was routed by another key; the key must come first")
-        if self._groups > 1 and any(group_of(each, self._groups) != self._group for each in named):
+        if seen is not None:
+            for key in keys:
+                if object_id(key) not in seen:  # It would evade the dirty set.
+                    raise InputError(_UNLISTED if wide else _MISROUTED)
+        if self._groups > 1 and not all(map(self.owns, keys)):
             raise InputError("the key belongs to another group")
 
     def touched(self, packet: bytes) -> Collection[int] | None:
@@ -130,17 +129,15 @@ class Parser:
             keys += command.keys
         return set(map(object_id, keys))
 
-    def can_wait(self, write: bytes) -> bool:
-        """Whether a leader may apply it a moment late: it sets no near deadline, and is small."""
-        try:
-            commands = self.peek(write).commands if write[OP] == _WRITE else ()
-        except InputError:
-            return False
-        for command in commands:
-            lasting = type(command) is TimedSet and command.lifetime >= _LASTING
-            if not (lasting or (command.plain and command.kind is not _SWELL)):
-                return False
-        return bool(commands)
-
     def owns(self, key: bytes) -> bool:
         return group_of(object_id(key), self._groups) == self._group
+
+
+def can_wait(commands: Sequence[Command]) -> bool:
+    """Whether a leader may apply them a moment late: they set no near deadline, and are small."""
+    for command in commands:
+        if command.kind is _SWELL:
+            return False
+        if not (command.plain or (type(command) is TimedSet and command.lifetime >= _LASTING)):
+            return False
+    return True

@@ -47,17 +47,22 @@ def test_a_replica_must_have_applied_up_to_the_stamp(stamp, verdict):
         pytest.param([A, B, A], 3, 0, Path.FAST, id="several commit at once"),
     ],
 )
-def test_a_read_must_not_see_a_write_that_may_be_uncommitted(writes, commit, seq, verdict):
+@pytest.mark.parametrize("looks_first", [False, True])
+def test_a_read_must_not_see_a_write_that_may_be_uncommitted(
+    writes, commit, seq, verdict, looks_first
+):
     """The nth write has index n and seq n. The read is of A, and stamped `seq`."""
     guard = Guard()
     for index, key in enumerate(writes, 1):
         write = packet(key, index)
         guard.stamp = write[STAMP]
         guard.applied_ahead(index, [write])
+    if looks_first:
+        assert guard.sees(packet(writes[-1], 0)) == guard.stamp
     guard.committed(commit)
     assert judge(guard, packet(A, seq)) is verdict
     guard.committed(len(writes))
-    assert guard.pending == {}
+    assert (guard.pending, guard.ahead) == ({}, False)
 
 
 def test_a_batch_is_sorted_in_order():
@@ -79,7 +84,7 @@ def test_a_wide_write_guards_its_keys_and_hides_no_later_write(ids, other, looks
     guard.committed(1)
     assert (judge(guard, packet(A, 1)), judge(guard, packet(B, 0))) == (Path.AHEAD, Path.FAST)
     guard.committed(2)
-    assert guard.pending == {}
+    assert (guard.pending, guard.ahead) == ({}, False)
 
 
 @pytest.mark.parametrize(
