@@ -5,7 +5,6 @@ import itertools
 import json
 import os
 import sqlite3
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -169,9 +168,6 @@ class DataDirectory:
 
     def note_running(self, running: Running) -> None:
         files.write_running(self.path, running)
-
-    def clock(self) -> float:
-        return time.monotonic()
 
     def close(self) -> None:
         self._syncer.shutdown()

@@ -77,9 +77,6 @@ class Disk(Protocol):
     def note_running(self, running: Running) -> None:
         """It is not synced, for it need only outlast the process."""
 
-    def clock(self) -> float:
-        """Seconds, by which to time the store within a step."""
-
     def write(self, contents: Contents, entries: Sequence[bytes]) -> Future[None]:
         """Replace the log's end with entries up to `contents.last`, and sync. It is all or nothing.
 

@@ -46,7 +46,7 @@ class Parts:
         groups = len(cluster.groups)
         self.store = store
         self.log = log = Log()
-        self.journal = journal = None if disk is None else Journal(disk, log)
+        self.journal = journal = None if disk is None else Journal(disk, log, store.cpu)
         self.archive = journal or Archive()
         self.prober = Prober(cluster, group)
 

@@ -93,6 +93,9 @@ class RedisStore:
     def progress(self) -> float:
         return self._server.cpu() + self._turn.received
 
+    def cpu(self) -> float:
+        return self._server.cpu() + time.thread_time()
+
     def get(self, keys: Sequence[bytes]) -> Job[Sequence[bytes | None] | None]:
         # MGET takes a key of another type for a missing one, and EXISTS tells them apart.
         commands = [resp.pack((b"MGET", *keys))]

@@ -45,9 +45,6 @@ class SimDisk:
     def note_running(self, running: Running) -> None:
         self.interrupted = running
 
-    def clock(self) -> float:
-        return self._world.now
-
     def crash(self) -> None:
         """A torn write fails its checksum when it is read, and so is as good as lost."""
         if self._unsynced is not None:

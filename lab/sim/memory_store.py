@@ -27,7 +27,7 @@ class MemoryStore:
         self.databases = defaultdict[int, MemoryRedis](lambda: MemoryRedis(key_bytes))
         self._snapshot = b""
         self._saved_at = 0.0
-        self._worked = 0.0
+        self._worked = self._cpu = 0.0
         self._walk: list[bytes] = []
         self.mend()
 
@@ -52,12 +52,16 @@ class MemoryStore:
     def progress(self) -> float:
         return self._worked
 
+    def cpu(self) -> float:
+        return self._cpu
+
     def _work(self, seconds: float) -> Job[None]:
         while seconds > 0 or self.stopped:
             began = self._world.now
             yield _POLL if self.stopped else min(seconds, _POLL)
             if not self.stopped:
                 seconds -= self._world.now - began
+                self._cpu += self._world.now - began
                 self._worked += 1
 
     def _begin_read(self) -> Job[None]:

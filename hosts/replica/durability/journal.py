@@ -1,7 +1,7 @@
 """Keeps a replica's log and hard state on its disk, with one sync for all that has changed."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from typing import BinaryIO
 
@@ -19,9 +19,9 @@ class Journal(Archive):
     there up to `_synced`. Once it has halted, nothing more is written and no sync ends.
     """
 
-    def __init__(self, disk: Disk, log: Log) -> None:
+    def __init__(self, disk: Disk, log: Log, cpu: Callable[[], float]) -> None:
         self.disk = disk
-        self.tracker = Tracker(disk)
+        self.tracker = Tracker(disk, cpu)
         self._log = log
         self.contents = disk.found
         """As the next sync will leave them."""

@@ -1,13 +1,14 @@
 """Follows the entries as they are applied: what a replay would cost, and which one is running."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Final
 
 from harmonia.hosts.disk.entries import describe
 from harmonia.hosts.disk.interface import Disk, Running
 
 REPLAY_RATE: Final = 8 << 20
-"""A second of the store's time costs as much as so many bytes of log."""
+"""A second of CPU costs as much as so many bytes of log. Waiting for a CPU costs nothing, or
+a replica would take the more checkpoints the less time it has for them."""
 _OVERHEAD: Final = 0.0002
 """Seconds of each trip to the store that a replay, which takes larger batches, would not spend."""
 SUSPECTS: Final = 256
@@ -21,8 +22,9 @@ class Tracker:
     The suspects among them run one at a time: the last ones, and any that the last run ended in.
     """
 
-    def __init__(self, disk: Disk) -> None:
+    def __init__(self, disk: Disk, cpu: Callable[[], float]) -> None:
         self._disk = disk
+        self._cpu = cpu
         self._old = disk.found.last
         self._suspects = range(disk.interrupted.after, disk.interrupted.upto)
         self._current: tuple[int, list[bytes]] = (0, [])
@@ -42,13 +44,13 @@ class Tracker:
         while done < len(entries):
             start = after + done
             piece = entries[done : done + self._reach(start, len(entries) - done)]
-            self._current, began = (start, piece), disk.clock()
+            self._current, began = (start, piece), self._cpu()
             if start < self._old:
                 disk.note_running(self.running)
             yield start, piece
             if start < self._old:
                 disk.note_running(Running())
-            seconds, self._current = disk.clock() - began - _OVERHEAD, (0, [])
+            seconds, self._current = self._cpu() - began - _OVERHEAD, (0, [])
             self.cost += max(sum(map(len, piece)), int(seconds * REPLAY_RATE))
             done += len(piece)
 

@@ -18,7 +18,8 @@ class Rig:
     def __init__(self):
         self.world, self.log = World("durability", tracing=False), Log()
         self.disk = SimDisk(self.world, lambda: None)
-        self.journal = Journal(self.disk, self.log)
+        self.cpu = 0
+        self.journal = Journal(self.disk, self.log, lambda: self.cpu)
 
     def begin(self, *entries):
         self.log.append(entries)
@@ -84,18 +85,19 @@ def test_a_restart_replays_only_what_had_committed():
     rig.begin(C)
     rig.finish()
     rig.disk.crash()
-    remains = restart.remains(Journal(rig.disk, Log()), me=0)
+    remains = restart.remains(Journal(rig.disk, Log(), float), me=0)
     assert (list(remains.replayed), list(remains.rest)) == ([[A, b""]], [[C]])
     assert remains.end == (2, 2, A[STAMP])
 
 
-def test_an_entry_costs_its_bytes_or_its_time():
+def test_an_entry_costs_its_bytes_or_its_cpu_time():
     rig = Rig()
-    tracker = Tracker(rig.disk)
-    list(tracker.follow(0, [A, B]))
+    tracker = rig.journal.tracker
+    for _ in tracker.follow(0, [A, B]):
+        rig.world.run(2)
     assert tracker.cost == len(A + B)
     for _ in tracker.follow(2, [C]):
-        rig.world.run(2)
+        rig.cpu += 2
     assert 1.99 < tracker.cost / REPLAY_RATE < 2.01
 
 
@@ -104,7 +106,7 @@ def test_the_suspects_run_alone_and_the_disk_knows_which_is_running():
     disk.found, disk.interrupted = Contents(last=SUSPECTS + 100), Running(10, 13)
     pieces = [
         (after, len(piece), disk.interrupted[:2])
-        for after, piece in Tracker(disk).follow(0, [A] * (SUSPECTS + 150))
+        for after, piece in Tracker(disk, float).follow(0, [A] * (SUSPECTS + 150))
     ]
     assert pieces[:2] == [(0, 10, (0, 10)), (10, 1, (10, 11))]
     assert [size for _, size, _ in pieces[2:]] == [1, 1, 87, *[1] * SUSPECTS, 50]

@@ -121,6 +121,19 @@ def test_a_long_command_yields_and_shows_progress_and_a_stopped_redis_shows_none
     assert store.progress() == before
 
 
+def test_the_cpu_time_has_redis_s_work_and_no_waiting(store):
+    def redis_cpu():
+        (info,) = run(store, "INFO cpu")
+        return sum(map(float, re.findall(rb"used_cpu_(?:sys|user):(\S+)", info)))
+
+    run(store, (b"SET", b"k", b"x" * 4000))
+    before, began = store.cpu(), redis_cpu()
+    run(store, "LCS k k LEN")
+    work = redis_cpu() - began
+    run(store, "DEBUG SLEEP 0.5")
+    assert 0 < work <= store.cpu() - before < work + 0.25
+
+
 def test_a_dead_redis_is_reported(store):
     store._server._process.kill()
     store._server._process.wait()
