@@ -55,7 +55,7 @@ class Store(Protocol):
         """Grows for as long as the store works, also within one command."""
 
     def cpu(self) -> float:
-        """The seconds that the store and its caller have run, without those that they waited."""
+        """The seconds that the store and its caller's process have run, not counting waits."""
 
     def get(self, keys: Sequence[bytes]) -> Job[Sequence[bytes | None] | None]:
         """Each key's string in database 0, or None if it is missing.

@@ -94,7 +94,7 @@ class RedisStore:
         return self._server.cpu() + self._turn.received
 
     def cpu(self) -> float:
-        return self._server.cpu() + time.thread_time()
+        return self._server.cpu() + time.process_time()  # Lua has a thread of its own.
 
     def get(self, keys: Sequence[bytes]) -> Job[Sequence[bytes | None] | None]:
         # MGET takes a key of another type for a missing one, and EXISTS tells them apart.
