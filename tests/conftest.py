@@ -39,9 +39,12 @@ def pytest_configure(config):
         "in_turn(*protocols): of the test's `protocol` parameters only one runs, the next of these "
         "(or of all) for each such test in a file; --every-protocol runs them all",
     )
-    # A shell's background job ignores SIGINT, and the commands under test would inherit that.
+    # A shell's background job ignores SIGINT, and nohup SIGHUP. The commands under test would
+    # inherit that, but they do not inherit a handler.
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda number, frame: None)
 
 
 def wait_until(condition, timeout=30):
