@@ -88,6 +88,14 @@ class Log:
         if index > self.commit:
             self.commit = index
 
+    def cut_for(self, size: int) -> int:
+        """The least index to `trim` to, for no more than so many bytes to be held."""
+        index, held = self.base, self.size
+        while held > size:
+            index += 1
+            held -= len(self[index])
+        return index
+
     def trim(self, upto: int) -> None:
         """Forget the entries that a checkpoint at `upto` covers."""
         if upto > self.base:

@@ -135,7 +135,7 @@ class Donor:
         """Bound the log. The store and the client table stand for what goes."""
         log, snapshot = self._log, self._snapshot
         done = min(log.commit, self._data.stable)
-        upto = done if log.size > KEPT_BYTES else done - self._kept
+        upto = max(done - self._kept, min(done, log.cut_for(KEPT_BYTES)))
         if snapshot is not None and snapshot.spilled < log.base:
             self.close()  # This replica has loaded a snapshot itself.
         elif snapshot is not None:
