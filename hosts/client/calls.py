@@ -33,7 +33,7 @@ MAX_RETRY: Final = 0.5
 OUTAGE_RETRY: Final = 0.1
 """Backing off stops here, so that a client soon notices when service returns."""
 BULKY_RETRY: Final = 0.2
-"""Each retry of a large write puts another copy in the log, so it is given longer."""
+"""A retry of a large write can put another copy in the log, so it is given longer."""
 BULK_WAIT: Final = 2.0
 SLOW_RETRY: Final = 0.1
 """A read other than GET may be slow, and a replica takes some time to say that it is running."""

@@ -25,7 +25,7 @@ AHEAD = HARMONIA | {f"aimed at: {m.value}" for m in (Moment.HOLD, Moment.AHEAD, 
 RARE = {
     "chain": AHEAD | {"log reconciled", "late write refused", "fast read rejected: AHEAD"},
     "pb": AHEAD | {"log reconciled", "late write refused", "fast read rejected: AHEAD"},
-    "craq": {"log reconciled", "version queried"},
+    "craq": {"log reconciled", "version queried", "copy of a large write dropped"},
     "vr": HARMONIA | {"view change", "recovery", "fast read rejected: BEHIND"},
     "nopaxos": AHEAD | {"recovery", "gap agreement", "sequencer change", "speculation undone"},
 }

@@ -7,11 +7,12 @@ from typing import Final
 from harmonia.hosts.protocols.log import Log
 from harmonia.hosts.replica.position import last_stamped
 from harmonia.hosts.replica.requests.handler import RequestHandler
-from harmonia.wire import Mode, Op, Status
-from harmonia.wire.codec import EPOCH, HEADER_SIZE, MODE, OP, STAMP
+from harmonia.wire import Form, Mode, Op, Status
+from harmonia.wire.codec import EPOCH, FORM, HEADER_SIZE, MODE, OP, REQUEST_ID, STAMP
 
 _STAMP_OF: Final = operator.itemgetter(STAMP)
 _TRACKED: Final = Mode.TRACKED.value
+_BULK: Final = Form.BULK.value
 _COMPLETION: Final = Op.COMPLETION.to_bytes()
 _LOOK_BACK: Final = 16
 
@@ -32,6 +33,8 @@ class WriteOrder:
         log = self._log
         newest = (self._last_write(log.base, log.last) or b"")[STAMP] or applied
         room, entries = log.room, []
+        if any(write[FORM] & _BULK for write in writes):
+            writes = self._without_copies(writes)
         if len(writes) > room:
             self._handler.refuse(writes[room:])
         for write in sorted(writes[:room], key=_STAMP_OF):
@@ -42,6 +45,18 @@ class WriteOrder:
                 entries.append(entry)
                 newest = write[STAMP]
         log.append(entries)
+
+    def _without_copies(self, writes: list[bytes]) -> list[bytes]:
+        """Drop the retry of a large write that is still to commit, as if the network had lost it.
+
+        It would log the whole body again, which slows the log and so brings more retries.
+        """
+        log = self._log
+        pending = {entry[REQUEST_ID] for entry in log.between(log.commit, log.last)}
+        kept = [w for w in writes if not (w[FORM] & _BULK and w[REQUEST_ID] in pending)]
+        if len(kept) < len(writes):
+            self._marks["copy of a large write dropped"] += 1
+        return kept
 
     @staticmethod
     def is_late(write: bytes, newest: bytes) -> bool:

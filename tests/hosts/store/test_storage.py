@@ -9,6 +9,7 @@ import pytest
 from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY
 from harmonia.hosts.replica.directive import Directive
 from harmonia.hosts.replica.parts import Parts
+from harmonia.hosts.replica.requests.order import WriteOrder
 from harmonia.hosts.store import resp
 from harmonia.hosts.store.interface import OVER_LIMIT
 from harmonia.lab.sim.system import base_cluster
@@ -178,3 +179,23 @@ def test_one_step_parses_only_so_many_arguments(store):
     assert [handler.inspect(header) for header in headers] == [headers[0] + body, None]
     assert [packet[HEADER_SIZE:] for packet in handler.take_packets()] == [Notice.WAIT]
     assert handler.inspect(headers[1]) == headers[1] + body
+
+
+def test_a_large_write_is_logged_again_only_once_it_has_committed(rig):
+    body = resp.command(b"SET", b"page", bytes(MIB))
+    first, other = [rewrite(request("SET page x"), b"", form=Form.BULK) for _ in range(2)]
+    for header in first, other:
+        rig.handler.on_bulk(rewrite(header, body, op=Op.UPLOAD))
+
+    order = WriteOrder(rig.log, rig.handler, Counter())
+
+    def logged(*headers):
+        before = rig.log.last
+        order.admit([rewrite(each, seq=next(NUMBERS)) for each in headers], b"")
+        return [decode(entry)["session"] for entry in rig.log.between(before, rig.log.last)]
+
+    assert logged(first) == [decode(first)["session"]]
+    assert logged(first, other) == [decode(other)["session"]]
+    assert rig.handler.take_packets() == []
+    rig.log.commit_to(rig.log.last)
+    assert logged(first) == [decode(first)["session"]]  # Its reply may have been lost.
