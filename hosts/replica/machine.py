@@ -261,6 +261,8 @@ class Replica:
         if has_turn:
             parts.upkeep.advance()
             worker.run(now)
+            if worker.working:  # After one more turn, a client would have asked another replica.
+                parts.reader.reassure()
         if gate.waiting or worker.overran:
             self._end_waits(condition, crowded=len(fast) >= BUSY)
         if parts.herald.recipients:

@@ -18,6 +18,7 @@ from harmonia.hosts.replica.apply.state import ReplicatedState
 from harmonia.hosts.replica.machine import Replica
 from harmonia.hosts.replica.peers.lease import Lease
 from harmonia.hosts.replica.reads.guard import Guard
+from harmonia.hosts.replica.reads.reader import Reader
 from harmonia.hosts.replica.requests.handler import RequestHandler
 from harmonia.hosts.replica.requests.order import WriteOrder
 from harmonia.hosts.replica.worker import Worker
@@ -223,6 +224,15 @@ def a_hung_store_seems_busy(patch):
 def clients_are_not_told_to_wait(patch):
     patch.setattr(Notice, "RUNNING", b"")
     patch.setattr(Notice, "WAIT", b"")
+
+
+def readers_are_told_only_after_a_second_turn(patch):
+    reassure = Reader.reassure
+    patch.setattr(Reader, "reassure", lambda self: self._worker.slow and reassure(self))
+
+
+def copies_of_large_writes_are_logged(patch):
+    patch.setattr(WriteOrder, "_without_copies", lambda self, writes: writes)
 
 
 def results_of_reads_are_forgotten(patch):

@@ -10,6 +10,7 @@ from harmonia.cluster import PROTOCOLS, QUORUM_PROTOCOLS
 from harmonia.controlplane.groups import verification
 from harmonia.errors import CommandError, HarmoniaError
 from harmonia.hosts.client import requests
+from harmonia.hosts.client.calls import SLOW_RETRY
 from tests.sim import breakages as b
 from tests.sim.scene import Scene
 
@@ -98,6 +99,27 @@ def test_a_retry_does_not_run_a_slow_read_again(protocol, monkeypatch):
     assert most_runs_of_a_retried_read(protocol) == 1
     b.results_of_reads_are_forgotten(monkeypatch)
     assert most_runs_of_a_retried_read(protocol) > 1
+
+
+def runs_of_a_slow_read_on_a_busy_machine(protocol):
+    """An agent's second step on the read comes later than its client would retry."""
+    scene = holding_a(protocol)
+    for node in scene.replicas:
+        node.store.slow_read, node.step_seconds = 0.4, 1.5 * SLOW_RETRY
+    client, replies = scene.system.clients[0], []
+    scene.until(lambda: all(node.clock >= node._busy_until for node in scene.replicas))
+    client._calls.start(requests.command(False, "GET", "a"), replies.append, client.clock)
+    client.step()
+    scene.until(lambda: replies)
+    assert requests.value(replies[0]) == b"old"
+    return sum(node.store.slow_read == 0 for node in scene.replicas)
+
+
+@EVERY_PROTOCOL
+def test_a_slow_read_runs_at_one_replica_although_its_agent_is_late(protocol, monkeypatch):
+    assert runs_of_a_slow_read_on_a_busy_machine(protocol) == 1
+    b.readers_are_told_only_after_a_second_turn(monkeypatch)
+    assert runs_of_a_slow_read_on_a_busy_machine(protocol) > 1
 
 
 def a_store_hangs(protocol, victim):
