@@ -53,9 +53,13 @@ class WriteOrder:
         """
         log = self._log
         pending = {entry[REQUEST_ID] for entry in log.between(log.commit, log.last)}
-        kept = [w for w in writes if not (w[FORM] & _BULK and w[REQUEST_ID] in pending)]
-        if len(kept) < len(writes):
-            self._marks["copy of a large write dropped"] += 1
+        kept = []
+        for write in writes:
+            if write[FORM] & _BULK and write[REQUEST_ID] in pending:
+                self._marks["copy of a large write dropped"] += 1
+            else:
+                kept.append(write)
+                pending.add(write[REQUEST_ID])
         return kept
 
     @staticmethod
