@@ -52,7 +52,8 @@ def _chaos(arguments: argparse.Namespace) -> int:
     schedule.validate(arguments.duration, arguments.faults)
     # Whatever is broken at the time is mended on the way out, as after Ctrl-C.
     for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.default_int_handler)
+        if signal.getsignal(number) != signal.SIG_IGN:  # As nohup leaves SIGHUP.
+            signal.signal(number, signal.default_int_handler)
 
     def say(text: str) -> None:
         if not arguments.json:

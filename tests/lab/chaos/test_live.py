@@ -111,6 +111,19 @@ def test_a_run_that_is_told_to_stop_mends_the_testbed(bed, monkeypatch):
     assert history.load(bed.run_dir / "chaos" / "history.jsonl")
 
 
+def test_a_run_under_nohup_outlives_its_terminal(bed, monkeypatch):
+    monkeypatch.setenv("HARMONIA_RUN_DIR", str(bed.run_dir))
+    command = ["nohup", *HARMONIA, "chaos"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as chaos:
+        assert chaos.stdout.readline().startswith("Seed")
+        chaos.send_signal(signal.SIGHUP)
+        wait_until(lambda: not all(map(bed.running, ("r1", "r2", "r3"))), timeout=60)
+        assert chaos.poll() is None
+        chaos.terminate()
+        chaos.communicate()
+    convergence.wait_healthy(bed)
+
+
 def test_the_firewall_drops_packets_and_leaves_no_rule(bed):
     host = bed.cluster.clients[0].name
     with (
