@@ -43,7 +43,8 @@ build-p4:  ## render the P4 program and compile it into build/p4
 soak:  ## simulate 10,000 runs with faults for each protocol, and run the long tests
 	@scripts/setup test
 	$(HARMONIA) sim --protocol all --runs 10000 $(ARGS)
-	@scripts/as-root scripts/run-tests --full-size tests/differential tests/live/test_sizes.py
+	@scripts/as-root scripts/run-tests --full-size tests/differential
+	@scripts/as-root scripts/run-tests --full-size -m sized --ignore tests/differential
 	@scripts/as-root scripts/run-tests --every-protocol -m in_turn --ignore tests/differential \
 		-n 2 --dist loadgroup
 

@@ -150,6 +150,7 @@ _MARKERS = {
     "racks": ["root", "patient"],
     "real_p4c": ["slow"],
     "in_turn": ["in_turn"],
+    "full_size": ["sized"],
 }
 _SHARING_PACKAGES = ("tests/packets/", "tests/hosts/gateway/")
 

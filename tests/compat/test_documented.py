@@ -123,8 +123,8 @@ def test_the_testbed_example_passes_its_own_assertion(run_dir):
 
 
 @pytest.mark.root
-def test_the_mininet_script(run_dir, request):
-    if not request.config.getoption("--full-size"):
+def test_the_mininet_script(run_dir, full_size):
+    if not full_size:
         pytest.skip("only with --full-size")
     require_testbed()
     script = example("testbed", LATER).read_text().replace("/run/my-rack", str(run_dir))

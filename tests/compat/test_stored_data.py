@@ -81,8 +81,8 @@ def test_each_log_replays_to_the_data_that_it_gave(name, tmp_path, run_dir):
 
 
 @pytest.mark.parametrize("name", [*ORDINARY, *FATAL])
-def test_the_cluster_comes_up_whole(name, tmp_path, start_testbed, request):
-    if name not in ("five-groups", "fatal-draw") and not request.config.getoption("--full-size"):
+def test_the_cluster_comes_up_whole(name, tmp_path, start_testbed, full_size):
+    if name not in ("five-groups", "fatal-draw") and not full_size:
         pytest.skip("only with --full-size")
     settings, data = unpack(name, tmp_path)
     with start_testbed(settings, redis_port=0) as bed, connect(port=bed.redis_port) as client:

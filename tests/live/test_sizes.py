@@ -14,7 +14,7 @@ from tests.live.load import Counters
 from tests.live.real_use import MIB, REPLICAS, undisturbed
 from tests.live.test_memory import peak, reset_peak
 
-pytestmark = pytest.mark.in_turn("nopaxos")
+pytestmark = [pytest.mark.in_turn("nopaxos"), pytest.mark.sized]
 VALUE = random.Random(0).randbytes(16 * MIB)
 
 

@@ -42,13 +42,12 @@ def test_only_a_template_that_has_a_part_in_lists_turns_them_off(copy, name):
 @pytest.mark.skipif(not p4c.installed(), reason="p4c-bm2-ss is not on PATH")
 @pytest.mark.parametrize("dirty_set", ["table", "sketch"])
 @pytest.mark.parametrize("arch", ["v1model", "tna"])
-def test_listed_requests_stay_correct(copy, request, arch, dirty_set):
-    everything = request.config.getoption("--full-size")
-    if not everything and (arch, dirty_set) != ("v1model", "table"):
+def test_listed_requests_stay_correct(copy, full_size, arch, dirty_set):
+    if not full_size and (arch, dirty_set) != ("v1model", "table"):
         pytest.skip("needs --full-size")
     program, tofino, seen = Program(arch, dirty_set=dirty_set), arch == "tna", set()
     with Rig("bmv2" if tofino else "python", PORTS) as rig:
-        for label in COPIES if everything else ["all"]:
+        for label in COPIES if full_size else ["all"]:
             copy(COPIES[label])
             if (text := store.tokens(render(program))) in seen:
                 continue
