@@ -1,9 +1,9 @@
 """The example file for real hosts, run by `harmonia run` on plain namespaces and veths."""
 
 import contextlib
-import dataclasses
 import json
 import os
+import re
 import shutil
 import subprocess
 from importlib import resources
@@ -14,7 +14,6 @@ import redis
 
 from harmonia import cluster_file
 from harmonia.controlplane import admin
-from harmonia.controlplane.store import etcd
 from harmonia.netns import inside
 from harmonia.topologies.processes import run_inside
 from tests.conftest import HARMONIA, harmonia, require_testbed, scratch_run_dir, wait_until
@@ -81,6 +80,15 @@ class Lab:
     def edit(self, old, new):
         self.file.write_text(self.file.read_text().replace(old, new, 1))
         self.cluster = cluster_file.load(self.file)
+
+    def role(self, replica):
+        (group,) = json.loads(self.command("status", "--json").stdout)["groups"]
+        return next(each["role"] for each in group["replicas"] if each["name"] == replica)
+
+    def python(self, script, *arguments):
+        """gRPC connects from threads of its own, which `inside` does not move into a namespace."""
+        command = [HARMONIA[0], "-Pc", script, *map(str, arguments)]
+        return run_inside(self.netns("c1"), *command, timeout=60)
 
     def serving(self):
         with inside(self.netns("c1")):
@@ -155,6 +163,7 @@ def test_status_names_a_replica_with_another_secret(lab):
             wait_until(lambda: "r3: its reports are signed with" in lab.command("status").stdout)
         finally:
             stranger.terminate()
+    wait_until(lambda: lab.role("r3") == "down")  # Until its lease ends, it counts as serving.
     lab.run("r3", "replica", "r3")
     lab.serving()
     assert "secret" not in lab.command("status").stdout
@@ -191,7 +200,6 @@ def test_the_controller_ignores_orders_under_another_secret(lab):
 
 @pytest.mark.parametrize("certified", [True, False])
 def test_the_switch_answers_only_clients_with_a_certificate(lab, certified):
-    # gRPC connects from threads of its own, so the client must be a process in the namespace.
     script = """if True:
         import grpc, pathlib, sys
         from p4.v1 import p4runtime_pb2 as p4, p4runtime_pb2_grpc as stubs
@@ -204,8 +212,7 @@ def test_the_switch_answers_only_clients_with_a_certificate(lab, certified):
     """
     tls = lab.cluster.tls
     files = (tls.ca, tls.key, tls.certificate) if certified else (tls.ca,)
-    answer = run_inside(lab.netns("c1"), HARMONIA[0], "-Pc", script, *map(str, files), timeout=60)
-    assert answer.strip() == ("OK" if certified else "UNAVAILABLE")
+    assert lab.python(script, *files).strip() == ("OK" if certified else "UNAVAILABLE")
 
 
 def test_a_switch_without_its_interfaces_says_so(lab):
@@ -267,8 +274,17 @@ def test_the_state_moves_to_an_etcd_with_tls_and_a_standby_takes_over(lab):
         lambda: "etcd does not answer" not in (said := lab.command("move-state")).stderr and said
     )
     assert not lab.cluster.state_file.exists()
-    with inside(lab.netns("c1")), pytest.raises(etcd.EtcdError, match=r"VERIFY_FAILED: \w+"):
-        etcd.Client(dataclasses.replace(lab.cluster.etcd, ca=None), 5).get("state")
+    distrustful = """if True:
+        import dataclasses, pathlib, sys
+        from harmonia import cluster_file
+        from harmonia.controlplane.store import etcd
+        settings = dataclasses.replace(cluster_file.load(pathlib.Path(sys.argv[1])).etcd, ca=None)
+        try:
+            etcd.Client(settings, 5).get("state")
+        except etcd.EtcdError as error:
+            print(error)
+    """
+    assert re.search(r"VERIFY_FAILED: \w+", lab.python(distrustful, lab.file))
 
     lab.run("controller", "controller", "1")
     assert lab.serving()["groups"][0]["epoch"] == epoch
