@@ -77,14 +77,24 @@ def write_everywhere(bed, value):
         assert [client.get(key) for key in keys(bed)] == [value] * len(keys(bed))
 
 
+def acted(bed, cause, since):
+    """Whether the controller has acted in every group. A write can get through before it does."""
+    actions = [group["last_action"] or {} for group in groups(bed)]
+    return all(
+        action.get("cause") == cause and action["seconds_ago"] <= time.monotonic() - since + 0.1
+        for action in actions
+    )
+
+
 @pytest.mark.parametrize("standby", [True, False])
 def test_writes_get_round_a_small_mtu(bed, standby):
     if not standby:
         bed.kill("s2")
-    narrow = victims(bed)
+    narrow, began = victims(bed), time.monotonic()
     try:
         set_mtu(bed, narrow, 1500)
         write_everywhere(bed, b"%d" % standby * 4000)
+        wait_until(lambda: acted(bed, "narrow_link", began))
         for group, name in zip(groups(bed), narrow, strict=True):
             action = group["last_action"]
             assert action["cause"] == "narrow_link" and name in action["text"]
@@ -100,16 +110,7 @@ def test_writes_get_round_a_blocked_port(bed):
     with firewall.dropping(bed, firewall.REPLICA, matches):
         began = time.monotonic()
         write_everywhere(bed, b"blocked")
-
-        def acted():
-            actions = [group["last_action"] or {} for group in groups(bed)]
-            return all(
-                action.get("cause") == "stalled"
-                and action["seconds_ago"] <= time.monotonic() - began + 0.1
-                for action in actions
-            )
-
-        wait_until(acted)
+        wait_until(lambda: acted(bed, "stalled", began))
 
 
 def test_a_lost_state_file_is_rebuilt_from_the_replicas(bed):
