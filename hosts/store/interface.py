@@ -77,7 +77,7 @@ class Store(Protocol):
         """
 
     def memory(self) -> Job[int]:
-        """The bytes in use."""
+        """The bytes in use, without the buffers that commands and replies pass through."""
 
     def weigh(self, keys: Sequence[bytes]) -> Job[int]:
         """An estimate of these keys' bytes, which is quick however large they are."""

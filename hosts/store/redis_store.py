@@ -42,8 +42,10 @@ _BOUND: Final = {
     )
     for on in (False, True)
 }
-_INFO_MEMORY: Final = resp.command(b"INFO", b"memory")
-_MEMORY: Final = re.compile(rb"used_memory:(\d+).*mem_clients_normal:(\d+)", re.DOTALL)
+_ASK_MEMORY: Final = (resp.command(b"CLIENT", b"LIST"), resp.command(b"INFO", b"memory"))
+"""INFO has the connections' buffers too, but as they were up to 100 ms ago."""
+_BUFFERS: Final = re.compile(rb" tot-mem=(\d+)")
+_MEMORY: Final = re.compile(rb"used_memory:(\d+)")
 
 _Result = TypeVar("_Result")
 
@@ -130,10 +132,10 @@ class RedisStore:
         return self._exchange(commands, resp3, None, database, brief)
 
     def memory(self) -> Job[int]:
-        (reply,) = yield from self._exchange([_INFO_MEMORY], False, brief=True)
+        connections, reply = yield from self._exchange(_ASK_MEMORY, False, brief=True)
         if (found := _MEMORY.search(reply)) is None:
             raise StoreFailed(f"Redis answered INFO with {_text(reply)}")
-        return int(found[1]) - int(found[2])
+        return int(found[1]) - sum(map(int, _BUFFERS.findall(connections)))
 
     def weigh(self, keys: Sequence[bytes]) -> Job[int]:
         commands = [resp.command(b"MEMORY", b"USAGE", key) for key in keys]

@@ -63,6 +63,17 @@ def test_replies_of_any_shape_are_told_apart(store):
     assert store.wait(store.read(commands, False)) == [*map(resp.bulk, values), resp.NIL]
 
 
+@pytest.mark.parametrize("resp3", [False, True])
+def test_the_buffer_that_a_value_came_in_does_not_count_as_data(store, resp3):
+    size = 4 * MIB - 64  # With its header, it fills an allocation.
+    before = store.wait(store.memory())
+    for count in (1, 2, 3):
+        store.wait(store.write([pack((b"SET", b"%d" % count, bytes(size)))], resp3))
+        assert 0 <= store.wait(store.memory()) - before - count * size < MIB // 4
+    run(store, "FLUSHALL")
+    assert abs(store.wait(store.memory()) - before) < MIB // 4
+
+
 def test_a_huge_read_costs_redis_little_memory(store):
     run(store, (b"SET", b"k", bytes(MIB)))
     with pytest.raises(RepliesTooLarge):
@@ -103,8 +114,11 @@ def test_a_refusal_that_other_replicas_would_not_share_is_a_failure(store, order
 
 
 def test_a_long_command_yields_and_shows_progress_and_a_stopped_redis_shows_none(store):
-    run(store, (b"SET", b"k", b"x" * 4000))
-    job, seen = store.read([pack("LCS k k LEN")]), []
+    spin = b"""
+        local function now() local t = redis.call('TIME') return t[1] + t[2] / 1e6 end
+        local ends = now() + 0.3
+        while now() < ends do end"""
+    job, seen = store.read([pack((b"EVAL", spin, b"0"))]), []
     store.begin_turn()
     for _ in job:
         seen.append(store.progress())
