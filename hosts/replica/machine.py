@@ -98,7 +98,7 @@ class Replica:
         parts = self.parts
         if parts.arrivals.waiting or (parts.durability and parts.durability.has_news):
             return -math.inf
-        if parts.herald.behind:
+        if parts.herald.behind or parts.worker.ripe:
             return -math.inf
         if parts.worker.idle:
             return -math.inf if parts.upkeep.pending else min(self._due, parts.ticker.due)
@@ -243,6 +243,8 @@ class Replica:
         has_turn = not worker.working
         if beat := now >= self._next_beat:
             self._on_beat_time(now)
+        if worker.ripe:
+            worker.release()
 
         condition = self._deliver_messages()
         fast, bound, writes, reads = parts.arrivals.take(self.standing.epoch, effects.packets)

@@ -28,6 +28,8 @@ class Worker:
         self._jobs: deque[Job[None]] = deque()
         self.deferred: Job[None] | None = None
         """The last job, if it awaits `release` or a later job."""
+        self.ripe = False
+        """That job is worth a turn, and the next step is to release it."""
         self._steps = 0
         self._checked: tuple[int, float] | None = None
         self._resume_at = math.inf
@@ -59,7 +61,7 @@ class Worker:
 
     def clear(self) -> None:
         self._jobs.clear()
-        self.deferred = None
+        self.deferred, self.ripe = None, False
         self._rest()
 
     def _rest(self) -> None:
@@ -76,10 +78,14 @@ class Worker:
         self.release()
         self.deferred = job
 
+    def ripen(self) -> None:
+        """This step's messages leave first, so that peers work while the deferred job runs."""
+        self.ripe = self.deferred is not None
+
     def release(self) -> None:
         if self.deferred is not None:
             self._jobs.append(self.deferred)
-            self.deferred = None
+            self.deferred, self.ripe = None, False
             self.added += 1
 
     def run(self, now: float) -> None:

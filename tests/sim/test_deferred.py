@@ -1,10 +1,14 @@
 """A replica that need not answer a write applies it late, but before any read."""
 
+import itertools
+
 import pytest
 
 from harmonia.cluster import PROTOCOLS
+from harmonia.hosts.replica.apply import executor
 from harmonia.hosts.replica.apply.executor import MAX_DEFERRED
 from harmonia.hosts.replica.worker import Worker
+from harmonia.lab.sim.run import simulate
 from tests.sim.scene import Scene
 
 
@@ -38,3 +42,30 @@ def test_writes_gather_within_their_bound_and_are_all_applied_by_the_next_beat()
     assert 10 < max(lags) <= MAX_DEFERRED
     scene.run(scene.timing.beat * 1.1)
     assert int(middle.store.data[b"n"]) == count
+
+
+def test_a_gathered_batch_is_applied_once_its_last_write_has_been_passed_on(monkeypatch):
+    monkeypatch.setattr(executor, "MAX_DEFERRED", 1)
+    scene = Scene("chain")
+    scene.call("set", "other", "1")  # A client's first write goes twice.
+    middle, steps = scene.replicas[1], []
+    flush = middle.replica.flush
+
+    def watched(now, wall):
+        effects = flush(now, wall)
+        passed = any(getattr(message, "entries", ()) for *_, message in effects.messages)
+        steps.append((now, passed, b"a" in middle.store.data))
+        return effects
+
+    monkeypatch.setattr(middle.replica, "flush", watched)
+    scene.call("set", "a", "1")
+    first, second = next(pair for pair in itertools.pairwise(steps) if pair[0][1])
+    assert (first[2], second[2]) == (False, True)
+    assert second[0] - first[0] < scene.timing.tick / 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_batches_that_gather_quickly_do_no_harm_under_faults(protocol, monkeypatch):
+    monkeypatch.setattr(executor, "MAX_DEFERRED", 2)
+    assert [simulate(protocol, seed).problem for seed in range(6)] == [None] * 6

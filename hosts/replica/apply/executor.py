@@ -117,9 +117,10 @@ class Executor:
             self._worker.defer(self._run(batch, None, None, stable))
         batch.entries += entries
         batch.size, batch.end = batch.size + size, self.position
-        full = len(batch.entries) >= MAX_DEFERRED or batch.size >= MAX_DEFERRED_BYTES
-        if full or after < self._urgent:
+        if after < self._urgent:
             self._worker.release()
+        elif len(batch.entries) >= MAX_DEFERRED or batch.size >= MAX_DEFERRED_BYTES:
+            self._worker.ripen()
 
     def expedite(self) -> None:
         """Defer none of the entries that are in the log now."""
