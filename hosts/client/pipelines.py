@@ -8,6 +8,9 @@ of other pipelines may share it, since no order holds among them.
 A request costs a replica a step, however few commands it has, and a write costs every replica one.
 So a shared request that has room waits while others like it are out, as in a database's group
 commit. In an idle group nothing waits.
+
+A shared request ends where its key list is full, so that no read waits for a write of another key.
+While nobody writes to a group, a list gains nothing, and pipelined reads go on to fill the request.
 """
 
 import functools
@@ -29,13 +32,15 @@ from harmonia.hosts.store import request
 from harmonia.hosts.store.batch import ITEM_FRAMING
 from harmonia.hosts.store.command import MAX_COMMANDS, READING, Kind
 from harmonia.wire import MAX_LISTED, Mode, Path
-from harmonia.wire.codec import HEADER_SIZE, MODE, PATH
+from harmonia.wire.codec import HEADER_SIZE, MODE, PATH, STAMP
 from harmonia.wire.key_list import LIST_SIZE
 
 MAX_RIDERS: Final = 4
 """So many lookups between two writes go into the log with them. More are worth a read."""
 CROWD: Final = 8
 """With so many pipelines in shared reads that are out, fewer wait for company."""
+UNWRITTEN: Final = 256
+"""So many replies in a row with one stamp show that nobody, at any gateway, is writing."""
 READ_LINGER: Final = 0.002
 WRITE_LINGER: Final = 0.05
 """The most seconds that commands wait for company."""
@@ -82,13 +87,20 @@ class Observer(Protocol):
 class _Lane:
     """The shared requests of one group that all write or all read, in one version of RESP."""
 
-    __slots__ = ("open", "out")
+    __slots__ = ("open", "out", "same", "stamp")
 
     def __init__(self) -> None:
         self.open: _Batch | None = None
         """The one that takes further pipelines."""
         self.out = 0
         """The pipelines that await replies."""
+        self.stamp = b""
+        self.same = 0
+        """The reads that have been answered since their stamp last changed."""
+
+    def on_read(self, stamp: bytes) -> None:
+        self.same = self.same + 1 if stamp == self.stamp else 0
+        self.stamp = stamp
 
 
 class _Batch:
@@ -169,7 +181,7 @@ class Batcher:
         if (
             into is None
             or (start := len(into.steps)) + count > MAX_COMMANDS
-            or len(into.ids) + len(ids) > MAX_LISTED
+            or (len(into.ids) + len(ids) > MAX_LISTED and (count == 1 or lane.same < UNWRITTEN))
             or into.size + size > self._room
             or into.expected + expected > self._room
         ):
@@ -244,7 +256,9 @@ class Batcher:
             answered = self._share_out(sent, replies_in(packet, sent.resp3), last=True)
             if not sent.writes:
                 self.reads[packet[PATH]] += answered
-                if self._needs_lists and 1 < len(sent.ids) <= MAX_LISTED and _unchecked(packet):
+                if not self._needs_lists:
+                    sent.lane.on_read(packet[STAMP])
+                elif 1 < len(sent.ids) <= MAX_LISTED and _unchecked(packet):
                     self._apart = max(self._apart, _APART)
         elif isinstance(outcome, CommandError) and len(sent.steps) > 1:
             log.warning("commands will travel alone, since a batch was refused: %s", outcome)

@@ -68,6 +68,26 @@ def a_list_that_omits_a_key_is_believed(patch):
     replicas_check_nothing(patch)
 
 
+def reads_outgrow_their_lists(patch):
+    """As if lists were short, and the group seemed unwritten although it is not."""
+    patch.setattr(pipelines, "UNWRITTEN", 0)
+    for module in (pipelines, steps):
+        patch.setattr(module, "MAX_LISTED", 1)
+
+
+def reads_that_outgrow_their_list_keep_it(patch):
+    reads_outgrow_their_lists(patch)
+    together = steps.Packer.together
+
+    def cut_short(packer, run, lengths, ids, *rest):
+        if ids and len(lengths) > 1 and not run[0].command.kind.writes:
+            ids = run[0].ids
+        return together(packer, run, lengths, ids, *rest)
+
+    patch.setattr(steps.Packer, "together", cut_short)
+    replicas_check_nothing(patch)
+
+
 def run(seed):
     return simulate("vr", seed, faults=["weather"], pipelines=True)
 
@@ -79,6 +99,7 @@ def run(seed):
         (a_retried_batch_is_a_new_request, "history: "),
         (a_batch_of_many_keys_is_not_wide, "history: "),
         (a_list_that_omits_a_key_is_believed, "history: "),
+        (reads_that_outgrow_their_list_keep_it, "history: "),
     ],
 )
 def test_breaking_a_pipeline_is_caught(breakage, finding):
@@ -88,6 +109,11 @@ def test_breaking_a_pipeline_is_caught(breakage, finding):
         caught = next((r for r in results if (r.problem or "").startswith(finding)), None)
     assert caught is not None
     assert run(caught.seed).problem is None
+
+
+def test_reads_that_outgrow_their_list_beside_writes_stay_linearizable(monkeypatch):
+    reads_outgrow_their_lists(monkeypatch)
+    assert [run(seed).problem for seed in range(10)] == [None] * 10
 
 
 def test_a_list_that_omits_a_key_is_refused_and_its_commands_travel_alone(monkeypatch, caplog):

@@ -9,7 +9,7 @@ import pytest
 from harmonia import cluster_file
 from harmonia.errors import CommandError, Unavailable, UnknownOutcome
 from harmonia.hosts.client.calls import Reply
-from harmonia.hosts.client.pipelines import READ_LINGER, WRITE_LINGER, Batcher, Pipeline
+from harmonia.hosts.client.pipelines import READ_LINGER, UNWRITTEN, WRITE_LINGER, Batcher, Pipeline
 from harmonia.hosts.client.steps import step_for
 from harmonia.hosts.store import batch
 from harmonia.hosts.store.command import Command, Kind, Scope
@@ -129,6 +129,47 @@ def test_a_shared_request_lists_every_key_and_ends_where_its_list_is_full():
         expected = pack_list(list(map(object_id, own)))
         words = [sorted(memoryview(each).cast("I")) for each in (request.listed, expected)]
         assert request.form == LISTED_FORM and words[0] == words[1]
+
+
+def read_for_a_while(gateway, seqs):
+    pipeline = gateway.connect("l")
+    step = pipeline.steps.pop()
+    for seq in seqs:
+        pipeline.steps.append(step)
+        gateway.send()
+        gateway.answer([OK], path=Way.FAST, seq=seq)
+
+
+def share(gateway, letter, depth):
+    """The sizes and forms of the requests for 64 commands, each with a key of its own."""
+    for start in range(0, 64, depth):
+        gateway.connect(letter * depth, [b"%d" % n for n in range(start, start + depth)])
+    sizes = map(len, gateway.send())
+    return [(size, request.form) for size, (request, _) in zip(sizes, gateway.sent, strict=True)]
+
+
+CALM = [7] * (UNWRITTEN + 1)
+
+
+def test_pipelined_reads_fill_a_request_while_nobody_writes():
+    read_for_a_while(gateway := Gateway(), CALM)
+    assert share(gateway, "l", 16) == [(64, Form.WIDE)]
+
+
+@pytest.mark.parametrize(
+    ("settings", "seqs", "letter", "depth"),
+    [
+        ("", CALM[1:], "l", 16),
+        ("", [*CALM, 8], "l", 16),
+        ("", CALM, "w", 16),
+        ("", CALM, "l", 1),
+        ('reads = "paper"', CALM, "l", 16),
+    ],
+    ids=["too soon", "after a write", "writes", "no pipelines", "the paper's policy"],
+)
+def test_all_others_keep_to_their_list(settings, seqs, letter, depth):
+    read_for_a_while(gateway := Gateway(settings), seqs)
+    assert share(gateway, letter, depth) == [(MAX_LISTED, LISTED_FORM)] * 2
 
 
 @pytest.mark.parametrize(
