@@ -197,8 +197,8 @@ def _alike(lines: tuple[bytes, ...]) -> list[Arguments]:
 def lone_command(data: bytes) -> Arguments | None:
     """The arguments, if this is just one command that `Parser` would take at a glance."""
     if len(data) <= _GLANCE and (count := _LINES.get(data.partition(b"\r\n")[0])):
-        arguments = tuple(data.split(b"\r\n", count)[2::2])
-        if arguments and resp.pack(arguments) == data:
+        lines = data.split(b"\r\n", count)
+        if not lines[-1] and (arguments := tuple(lines[2::2])) and resp.pack(arguments) == data:
             return arguments
     return None
 

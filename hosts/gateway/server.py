@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import gc
 import ipaddress
 import itertools
 import logging
@@ -43,6 +44,7 @@ def run_gateway(
 ) -> None:
     """Serve until SIGTERM or SIGINT, in `count` worker processes."""
     check_workers(count)
+    gc.set_threshold(5000)  # One round of pipelines holds thousands of objects, and no cycle.
     room, access = _room_for_clients(), access or Access()
     with contextlib.ExitStack() as stack:
         listeners = [stack.enter_context(each) for each in listen(host, port)]
