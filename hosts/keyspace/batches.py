@@ -1,19 +1,18 @@
 """How far a request of several commands is answered. Its client sends the rest again."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Final
 
+from harmonia.hosts.keyspace.keyspace import Keyspace
 from harmonia.hosts.store import batch
-from harmonia.hosts.store.command import Command, Kind
+from harmonia.hosts.store.command import Command, Kind, Sets
 from harmonia.hosts.store.interface import OVER_LIMIT, Job
 from harmonia.wire import MAX_REPLY
 
 ENOUGH: Final = 64 << 10
 """Bytes of replies, past which the rest of a batch of writes is left for another request."""
 _WRITE: Final = Kind.WRITE
-
-Execute = Callable[[Sequence[Command], bool], Job[list[bytes]]]
 
 
 def fitting(replies: list[bytes], places: Sequence[int] | None, room: int) -> bytes:
@@ -32,20 +31,25 @@ def fitting(replies: list[bytes], places: Sequence[int] | None, room: int) -> by
     return batch.pack(items)
 
 
-def write(requests: Sequence[list[Command]], resp3: bool, execute: Execute) -> Job[list[bytes]]:
+def write(requests: Sequence[list[Command]], resp3: bool, keyspace: Keyspace) -> Job[list[bytes]]:
     """One result for each request. Where one stops follows from the log, so replicas agree."""
     if len(lone := list(itertools.chain.from_iterable(requests))) == len(requests):
-        results = yield from execute(lone, resp3)
-        return [each if len(each) <= MAX_REPLY else OVER_LIMIT for each in results]
+        if (mset := keyspace.set_together(lone, resp3)) is not None:
+            reply = yield from mset
+            return [batch.pack(reply * len(c.keys)) if type(c) is Sets else reply[0] for c in lone]
+        if Sets not in map(type, lone):
+            results = yield from keyspace.write(lone, resp3)
+            return [each if len(each) <= MAX_REPLY else OVER_LIMIT for each in results]
     replies: list[bytes] = []
     waiting: list[Command] = []
     spans = []
-    for commands in requests:
+    for request in requests:
+        commands = request[0].parts if type(request[0]) is Sets else request
         start = len(replies) + len(waiting)
         for command in commands[:-1]:
             waiting.append(command)
             if command.kind is not _WRITE:
-                replies += yield from execute(waiting, resp3)
+                replies += yield from keyspace.write(waiting, resp3)
                 waiting = []
                 if sum(map(len, replies[start:])) > ENOUGH:
                     break
@@ -53,7 +57,7 @@ def write(requests: Sequence[list[Command]], resp3: bool, execute: Execute) -> J
             waiting.append(commands[-1])
         spans.append(slice(start, len(replies) + len(waiting)))
     if waiting:
-        replies += yield from execute(waiting, resp3)
+        replies += yield from keyspace.write(waiting, resp3)
     return [_joined(replies[span]) for span in spans]
 
 

@@ -88,16 +88,6 @@ def _is_direct(command: Command) -> bool:
     return command.plain or command.arguments[0].lower() in expiry.RULES
 
 
-def _pairs_set(commands: Sequence[Command]) -> list[bytes]:
-    """Keys and values in turn, if all are a `Set` in database 0."""
-    pairs: list[bytes] = []
-    for command in commands:
-        if type(command) is not Set or command.database:
-            return []
-        pairs += command.arguments[1:]
-    return pairs
-
-
 class Keyspace:
     """The store's data, with the log's time, the watched keys, and whether the data is full.
 
@@ -174,10 +164,6 @@ class Keyspace:
         waiting: list[bytes] = []
         database, brief, wary, watched = 0, True, self._wary, self.watches.versions
         self.events.note(commands)
-        if len(commands) > 1 and not (wary or watched) and (pairs := _pairs_set(commands)):
-            self._growth += MODEST * (len(commands) - 1)
-            mset = [resp.command(b"MSET", *pairs)]
-            return (yield from self._send(mset, resp3, 0, True)) * len(commands)
         for command in commands:
             ordinary = not wary and (not watched or watched.keys().isdisjoint(command.keys))
             if ordinary and command.plain and command.kind is not _SWELL:
@@ -208,6 +194,21 @@ class Keyspace:
         if self.deadlines.crowded:
             yield from self.deadlines.save()
         return replies
+
+    def set_together(self, commands: Sequence[Command], resp3: bool) -> Job[list[bytes]] | None:
+        """One MSET, whose reply is that of each SET, if they are several and need no look."""
+        if self._wary or self.watches.versions:
+            return None
+        pairs: list[bytes] = []
+        for command in commands:
+            if not isinstance(command, Set) or command.database:
+                return None
+            pairs += command.arguments[1:]
+        if len(pairs) == 2:
+            return None
+        self.events.note(commands)
+        self._growth += MODEST * (len(pairs) // 2 - 1)
+        return self._send([resp.command(b"MSET", *pairs)], resp3, 0, True)
 
     def _send(
         self, writes: list[bytes], resp3: bool, database: int, brief: bool

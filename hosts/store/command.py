@@ -87,6 +87,18 @@ class Set(Command):
     """SET with no option. Many of them are worth one MSET."""
 
 
+class Sets(Set):
+    """A whole request of `Set`s in database 0, as the MSET that touches the same keys.
+
+    That is all that its checks need. Each of its parts gets a reply of its own.
+    """
+
+    @property
+    def parts(self) -> Sequence[Command]:
+        pairs = zip(self.keys, self.arguments[2::2], strict=True)
+        return [Set((b"SET", key, value), (key,), Kind.WRITE, True) for key, value in pairs]
+
+
 class TimedSet(Command, kw_only=True):
     """A SET with only a valid lifetime. Caches and sessions write little else."""
 

@@ -21,6 +21,7 @@ from harmonia.hosts.store.command import (
     Eviction,
     Kind,
     Place,
+    Sets,
     Tick,
     Transaction,
 )
@@ -71,6 +72,12 @@ class Request(msgspec.Struct, gc=False):
     pipelines: Sequence[int] = ()
     """How many commands each has. No order holds among them. With none, all form one."""
 
+    @property
+    def count(self) -> int:
+        """How many commands its sender put in it."""
+        first = self.commands[0]
+        return len(first.keys) if type(first) is Sets else len(self.commands)
+
 
 pack_plain: Final = _encode
 """`pack`, given the arguments of one command in database 0."""
@@ -109,6 +116,8 @@ def parse(table: CommandTable, payload: bytes) -> Request:
         raise InputError(f"the payload is not a request of version {VERSION}: {error}") from error
     if pipelines and sum(pipelines) != len(items):
         raise InputError("the request's pipelines do not add up to its commands")
+    if len(items) > 1 and (sets := _as_sets(items)):
+        return Request([sets])
     commands: list[Command] = []
     for item in items:
         if type(item) is not tuple or (command := table.usual(item)) is None:
@@ -117,6 +126,17 @@ def parse(table: CommandTable, payload: bytes) -> Request:
                 command.time, command.seed = time, seed + len(commands)
         commands.append(command)
     return Request(commands, pipelines)
+
+
+def _as_sets(items: list[_Item]) -> Sets | None:
+    """Every replica parses every write, and most need no more of a SET than its key and value."""
+    words: list[bytes] = []
+    for item in items:
+        if type(item) is not tuple or len(item) != 3 or item[0] not in (b"SET", b"set"):
+            return None
+        words += item
+    del words[::3]
+    return Sets((b"MSET", *words), words[::2], Kind.WRITE, True)
 
 
 def _parse_item(table: CommandTable, item: _Item) -> Command:

@@ -19,6 +19,8 @@ KEYS: Final = (*STRINGS, COUNTER)
 _BURST_GAP: Final = 0.16
 _CHASE: Final = 0.55
 _PIPELINED: Final = 0.3
+_ONLY_SETS: Final = 0.15
+"""Of the pipelines that write. Replicas take such a request as one command."""
 
 
 class Workload:
@@ -74,6 +76,9 @@ class Workload:
 
     def _pipeline(self, hot: str, writes: bool) -> list[Call]:
         rng = self._rng
+        if writes and rng.random() < _ONLY_SETS:
+            keys = rng.choices(STRINGS, k=rng.randint(2, 3))
+            return [("set", key, f"<{next(self._values)}>") for key in keys]
         keys = rng.choices((hot, COUNTER, *KEYS), k=rng.randint(1, MAX_DEPTH))
         return [self._call(key, writes and rng.random() < 0.7) for key in keys]
 

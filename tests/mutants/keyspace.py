@@ -75,6 +75,12 @@ KEYSPACE = [
         SCENES + "test_a_deadline_survives_a_rejoin_by_snapshot_and_a_change_of_leader",
     ),
     Mutant(
+        "only the first of a run of SETs takes effect",
+        SPACE,
+        "pairs += command.arguments[1:]",
+        "pairs += command.arguments[1:3] * len(command.keys)",
+    ),
+    Mutant(
         "an undo drops the deadline",
         "hosts/replica/apply/speculation.py",
         "key, deadline, dump,",

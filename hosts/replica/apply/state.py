@@ -113,6 +113,7 @@ class ReplicatedState:
                 form = entry[FORM] & _RESP3
                 runs.append((form != 0, []))
             runs[-1][1].append(content.commands)
+            self.commands += content.count
             taken.append((entry, index, session, request))
 
         verifying = self.verification if self.verification and not self.verification.done else None
@@ -120,8 +121,7 @@ class ReplicatedState:
         results: list[bytes] = []
         published = self._events.published
         for resp3, requests in runs:
-            self.commands += sum(map(len, requests))
-            results += yield from batches.write(requests, resp3, self.keyspace.write)
+            results += yield from batches.write(requests, resp3, self.keyspace)
         self._events.seal(after + len(entries))
         for (_, index, session, request), result in zip(taken, results, strict=True):
             self.table.remember(session, request, index, result)

@@ -61,6 +61,9 @@ def test_a_bad_batch_is_refused_whole(rig):
     for op, form, commands, reason in [
         (Op.READ, 0, ["GET a", "GET b"], "routed by another key"),
         (Op.READ, Form.WIDE, ["GET a", "GET d"], "another group"),
+        (Op.WRITE, 0, ["SET a 1", "SET b 1"], "routed by another key"),
+        (Op.WRITE, Form.WIDE, ["SET a 1", "SET d 1"], "another group"),
+        (Op.READ, 0, ["SET a 1", "SET a 2"], "must be sent as a write"),
         (Op.READ, 0, ["GET a", "DEL a"], "must be sent as a write"),
         (Op.WRITE, 0, ["DEL a", "HGETALL a"], "must be sent as a read"),
         (Op.WRITE, 0, ["DEL a", "EVAL script 1 a"], "must be sent as a wide request"),
@@ -73,6 +76,7 @@ def test_a_bad_batch_is_refused_whole(rig):
 def test_which_keys_a_wide_request_can_touch(rig):
     for commands, keys in [
         (["MSET a 1 b 2"], "a b"),
+        (["SET a 1", "SET b 2"], "a b"),
         (["SET a 1", "RENAME {a}x c", "SORT d STORE e"], "a c d e"),
         (["SET a 1", "EVAL script 1 a"], None),
         (["SET a 1", "FLUSHDB"], None),

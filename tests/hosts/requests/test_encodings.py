@@ -11,6 +11,7 @@ from msgspec.structs import astuple
 from harmonia.errors import HarmoniaError, InputError
 from harmonia.hosts.client import procedures
 from harmonia.hosts.gateway import client_connection
+from harmonia.hosts.keyspace.execution import OUT_OF_MEMORY
 from harmonia.hosts.replica.directive import Directive
 from harmonia.hosts.store import request, resp
 from harmonia.hosts.store.command import MAX_TIME, Get, Kind, Refused, TimedSet
@@ -213,6 +214,39 @@ def test_a_run_of_sets_does_what_each_would_alone(rig, database):
         found.append((replies, rig.read(*looks, database=database)))
     assert found[0] == found[1] and found[0][0] == [OK] * len(sets)
     assert [each.get("mset", 0) for each in sent] == [not database, 0]
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [["SET a 1", "SET b 2 NX"], ["SET a 1", "APPEND b 2"], ["SET a 1", "SET b"], ["SET a 1"]],
+)
+def test_only_several_sets_with_no_option_are_parsed_as_one(rig, commands):
+    parsed = request.parse(rig.table, rig.payload(*commands))
+    assert [list(each.arguments) for each in parsed.commands] == list(map(words, commands))
+    assert parsed.count == len(commands)
+
+
+def test_sets_that_are_parsed_as_one_keep_their_parts_and_their_count(rig):
+    commands = [(b"SET", b"a", b"1"), (b"SET", b"SET", b""), (b"SET", b"a", b"SET")]
+    parsed = request.parse(rig.table, payload := rig.payload(*map(list, commands)))
+    (sets,) = parsed.commands
+    assert (list(sets.keys), parsed.count) == ([b"a", b"SET", b"a"], 3)
+    assert list(sets.parts) == list(map(rig.table.parse, commands))
+    assert rig.commit(packet(payload), packet(rig.payload("set b 1"))) == [[OK] * 3, [OK]]
+    assert rig.parts.state.commands == 4
+
+
+def test_a_full_store_refuses_each_of_a_run_of_sets(rig):
+    rig.direct(full=True)
+    assert rig.write("SET a 1", "SET b 1") == [OUT_OF_MEMORY] * 2
+
+
+def test_a_run_of_sets_ends_the_watches_that_each_would_alone(rig):
+    """One MSET would count as a change of `b` in the other database too."""
+    rig.write("WATCH a")
+    rig.write("WATCH b", database=3)
+    assert rig.write("SET a 1", "SET b 1") == [OK, OK]
+    assert rig.keyspace.watches.among([b"a", b"b"]) == [(3, b"b")]
 
 
 def test_no_usual_command_is_one_that_the_gateway_runs_itself(table):
