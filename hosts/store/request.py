@@ -69,14 +69,10 @@ _decode: Final = msgspec.msgpack.Decoder(
 
 class Request(msgspec.Struct, gc=False):
     commands: list[Command]
+    count: int = 1
+    """How many its sender put in it. Here a `Sets` may stand for them all."""
     pipelines: Sequence[int] = ()
     """How many commands each has. No order holds among them. With none, all form one."""
-
-    @property
-    def count(self) -> int:
-        """How many commands its sender put in it."""
-        first = self.commands[0]
-        return len(first.keys) if type(first) is Sets else len(self.commands)
 
 
 pack_plain: Final = _encode
@@ -109,23 +105,24 @@ def eviction(places: Sequence[Place], volatile: bool) -> bytes:
 def parse(table: CommandTable, payload: bytes) -> Request:
     """InputError if it is of no known version and shape. A bad command in it is `Refused`."""
     if not payload or payload[0] != VERSION:
-        return Request(legacy.parse(table, payload))
+        return Request(commands := legacy.parse(table, payload), len(commands))
     try:
         time, seed, items, pipelines = _decode(payload[1:])
     except msgspec.DecodeError as error:
         raise InputError(f"the payload is not a request of version {VERSION}: {error}") from error
-    if pipelines and sum(pipelines) != len(items):
+    count = len(items)
+    if pipelines and sum(pipelines) != count:
         raise InputError("the request's pipelines do not add up to its commands")
-    if len(items) > 1 and (sets := _as_sets(items)):
-        return Request([sets])
-    commands: list[Command] = []
+    if count > 1 and (sets := _as_sets(items)):
+        return Request([sets], count)
+    commands = []
     for item in items:
         if type(item) is not tuple or (command := table.usual(item)) is None:
             command = _parse_item(table, item)
             if not command.plain:
                 command.time, command.seed = time, seed + len(commands)
         commands.append(command)
-    return Request(commands, pipelines)
+    return Request(commands, count, pipelines)
 
 
 def _as_sets(items: list[_Item]) -> Sets | None:

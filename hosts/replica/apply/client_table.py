@@ -7,7 +7,7 @@ refused. Both depend on the log alone, so all replicas decide alike.
 """
 
 import itertools
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Mapping
 from enum import Enum, auto
 from typing import Final
@@ -39,7 +39,7 @@ class ClientTable:
     """In shards, so that no resizing, sweep or copy of it takes long enough to delay a beat."""
 
     def __init__(self) -> None:
-        self.shards: list[OrderedDict[int, Record]] = [OrderedDict() for _ in range(SHARDS)]
+        self.shards: list[dict[int, Record]] = [{} for _ in range(SHARDS)]
         """Each by session, oldest first."""
         self._unswept = itertools.cycle(self.shards)
         self._large: deque[tuple[int, int, int]] = deque()
@@ -56,8 +56,9 @@ class ClientTable:
             return Verdict.REPEAT if record[0] == request else Verdict.SUPERSEDED
         if not 0 < since < index <= since + RETENTION:
             return Verdict.EXPIRED
+        if record is not None:
+            del records[session]  # Its next record goes to the end.
         records[session] = (request, index, None)
-        records.move_to_end(session)
         return _NEW
 
     def remember(self, session: int, request: int, index: int, result: bytes) -> None:
@@ -91,8 +92,9 @@ class ClientTable:
     def sweep(self, stable: int) -> None:
         """Drop the old records of the next shard. No entry up to `stable` will be applied again."""
         records = next(self._unswept)
-        while records and stable - next(iter(records.values()))[1] > RETENTION:
-            records.popitem(last=False)
+        old = itertools.takewhile(lambda each: stable - records[each][1] > RETENTION, records)
+        for session in list(old):
+            del records[session]
 
     def _bound_results(self) -> None:
         while self._large_cost > MAX_RESULT_BYTES and len(self._large) > 1:

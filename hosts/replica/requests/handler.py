@@ -193,8 +193,13 @@ class RequestHandler:
 
     def answer(self, outcomes: Iterable[Outcome], view: int) -> None:
         """Reply to log entries."""
+        starts, limit, send = self._starts, self.max_payload, self._outbox.append
         for entry, index, status, payload in outcomes:
-            self._deliver(placed(entry, view, index), status, payload)
+            header = placed(entry, view, index)
+            if len(payload) <= limit:
+                send(starts[status] + header[_ECHO] + payload)
+            else:
+                self._deliver(header, status, payload)
 
     def answer_gets(
         self, gets: list[bytes], values: Iterable[bytes | None], view: int | None

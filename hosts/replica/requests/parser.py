@@ -64,12 +64,11 @@ class Parser:
 
     def peek(self, packet: bytes) -> Request:
         """Parse a request that is yet to run, and keep the result for `take`."""
-        if packet[FORM] & _KEY:
-            return self.take(packet)
-        if (parsed := self._kept.get(payload := packet[HEADER_SIZE:])) is None:
+        parsed = self.take(packet)
+        if not packet[FORM] & _KEY:
             if self._kept_bytes > MAX_KEPT_BYTES:  # Those that were refused are never taken.
                 self._kept, self._kept_bytes = {}, 0
-            parsed = self._kept[payload] = self._parse(payload)
+            self._kept[payload := packet[HEADER_SIZE:]] = parsed
             self._kept_bytes += len(payload) + _OVERHEAD
         return parsed
 
@@ -80,9 +79,6 @@ class Parser:
         if self._kept and (parsed := self._kept.pop(payload, None)) is not None:
             self._kept_bytes -= len(payload) + _OVERHEAD
             return parsed
-        return self._parse(payload)
-
-    def _parse(self, payload: bytes) -> Request:
         try:
             return request.parse(self._table, payload)
         except (InputError, MemoryError):
