@@ -66,7 +66,7 @@ class Workload:
             return
         rng = self._rng
         if self._pipelines and rng.random() < _PIPELINED:
-            count = rng.randint(1, 2)
+            count = rng.randint(1, 2 if writes else 4)
             client.pipeline([self._pipeline(key, writes) for _ in range(count)], [COUNTER])
             return
         call, chase = self._call(key, writes), functools.partial(self._chase, key)
