@@ -316,6 +316,8 @@ class Replica:
         parts.handler.tick(now)
         limit = self.life.heartbeat.least_memory(parts.upkeep.max_memory)
         parts.upkeep.on_beat(limit, in_use=parts.data.kept is None)
+        if self.protocol and self.protocol.leads:
+            parts.upkeep.on_measurements(self.life.heartbeat.measurements())
         parts.upkeep.on_view(len(self.standing.lease.voters), self.standing.lease.needed)
         parts.worker.release()
         parts.worker.check_progress()
@@ -450,8 +452,10 @@ class Replica:
         if beat:
             effects.probes = parts.prober.probes()
         if condition is not HUNG:
-            slow, limit = condition is SLOW or condition is BLOCKED, parts.upkeep.max_memory
-            effects.beats = self.life.heartbeat.beats(beat, slow, limit, self._wall)
+            slow, upkeep = condition is SLOW or condition is BLOCKED, parts.upkeep
+            effects.beats = self.life.heartbeat.beats(
+                beat, slow, upkeep.max_memory, upkeep.measured, self._wall
+            )
         effects.report = self._reporter.report(self.life, protocol, self.config, beat)
 
         frozen = condition.frozen or spoke_in.frozen

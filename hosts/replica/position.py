@@ -19,6 +19,9 @@ class Position(NamedTuple):
 
 START: Final = Position(0, 0, NO_STAMP)
 
+Measurement = tuple[int, int]
+"""The log index of the last write, or 0 if that is unknown, and the bytes in use after it."""
+
 
 def last_stamped(entries: list[bytes]) -> bytes | None:
     """The last write or no-op."""

@@ -35,6 +35,13 @@ OWN_EVICTION = _of_evictions(
     "sent = self._ticker.send(victims, lambda named: request.eviction(named, volatile))",
     'sent = 0 * len((yield from self._store.write([resp.command(b"DEL", k) for _, k in victims])))',
 )
+OWN_MEMORY = _of_evictions(
+    "the leader evicts by its own memory alone",
+    "hosts/replica/apply/memory.py",
+    "return self.used + self._margin - self.limit",
+    "return self.used - self.limit",
+    test="sim/test_stores.py::test_a_cache_evicts_until_its_fullest_replica_is_within_the_limit",
+)
 
 DELIVERIES = [
     SKIPPED_POST,
@@ -75,6 +82,7 @@ DELIVERIES = [
 ]
 EVICTION = [
     OWN_EVICTION,
+    OWN_MEMORY,
     _of_evictions(
         "a key whose deadline was lifted is still evicted",
         KEYSPACE,

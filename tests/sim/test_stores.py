@@ -11,6 +11,7 @@ from harmonia.controlplane.groups import verification
 from harmonia.errors import CommandError, HarmoniaError
 from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import SLOW_RETRY
+from tests.mutants.deliveries import OWN_MEMORY
 from tests.sim import breakages as b
 from tests.sim.scene import Scene
 
@@ -230,6 +231,34 @@ def test_replicas_that_each_judged_their_own_memory_would_differ(protocol, monke
     b.each_replica_judges_its_own_memory(monkeypatch)
     scene, _ = a_write_meets_one_full_store(protocol, full=1)
     assert [b"b" in copy for copy in copies(scene)] == [True, False, True]
+
+
+def a_cache_is_filled(protocol, ballast=0):
+    """What each store then uses. A key takes 1,000, 1,100 and 1,200 bytes in them."""
+    scene = Scene(protocol, max_memory=24_000, eviction="allkeys-random", mtu=1500)
+    scene.replicas[1].store.ballast = ballast
+    for number in range(40):
+        assert scene.call("set", f"k{number}", "v") == b"OK"
+    scene.run(20 * scene.timing.beat)
+    assert scene.replicas[0].replica.protocol.leads
+    stores = [node.store for node in scene.replicas]
+    return [store.ballast + store.databases[0].key_bytes * len(store.data) for store in stores]
+
+
+@EVERY_PROTOCOL
+def test_a_cache_evicts_until_its_fullest_replica_is_within_the_limit(protocol):
+    assert 22_000 < max(a_cache_is_filled(protocol)) <= 24_000
+
+
+@EVERY_PROTOCOL
+def test_a_leader_that_went_by_its_own_memory_would_leave_others_past_the_limit(protocol):
+    with OWN_MEMORY.applied():
+        assert max(a_cache_is_filled(protocol)) > 27_000
+
+
+@EVERY_PROTOCOL
+def test_one_bloated_replica_costs_a_cache_a_quarter_of_its_room_at_most(protocol):
+    assert 17_000 <= a_cache_is_filled(protocol, ballast=1 << 20)[0] <= 18_000
 
 
 def verify_while_writing(protocol, **changed_at_r2):

@@ -72,7 +72,7 @@ class Evictor:
 
     def advance(self, now: float) -> None:
         """Begin a round if one is needed. Its packets can be lost, so it is not awaited long."""
-        if not self._memory.over or self._policy == "none":
+        if self._memory.excess <= 0 or self._policy == "none":
             self._starved, self._ends_at = False, 0
         elif self._keyspace.figures.evictions >= self._ends_at or (
             self._worker.idle and now >= self._began + self._patience
@@ -82,12 +82,12 @@ class Evictor:
 
     def _round(self, scope: str, order: str) -> Job[None]:
         yield from self._memory.measure()
-        if not self._memory.over:
+        if self._memory.excess <= 0:
             return
         volatile, memory = scope == "volatile", self._memory
         counts = yield from sizes(self._store)
         usual = memory.used / (sum(size.keys for size in counts.values()) or 1)
-        need = memory.used - memory.limit + min(_SPARE_KEYS * usual, _SPARE_SHARE * memory.limit)
+        need = memory.excess + min(_SPARE_KEYS * usual, _SPARE_SHARE * memory.limit)
         wanted = max(SAMPLES * min(need / usual, MAX_VICTIMS), _LEAST_SAMPLE)
         pools = {d: size.volatile if volatile else size.keys for d, size in counts.items()}
 

@@ -127,7 +127,7 @@ class ReplicatedState:
             self.table.remember(session, request, index, result)
         if verifying and verifying.spoiled:
             self.verification = Verification(self.keyspace, verifying.number, after + len(entries))
-        if self._memory.grow(self.keyspace.take_growth()):
+        if self._memory.grow(self.keyspace.take_growth(), after + len(entries)):
             yield from self._memory.measure()
         if view is not None:
             answered = zip(taken, results, strict=True)
@@ -179,6 +179,7 @@ class ReplicatedState:
         """Take over a snapshot whose description begins at that offset, or start empty."""
         old, self.table, self.verification = self.table, ClientTable(), None
         self._events.restore(0)
+        self._memory.restart()
         while old.shards:
             if len(old.shards[-1]) * len(old.shards) > _SLICE:
                 yield PAUSE

@@ -1,5 +1,6 @@
 """What a replica asks of its store unbidden, and the directives that follow from the answers."""
 
+from collections.abc import Mapping
 from typing import Final
 
 from harmonia.cluster import Cluster
@@ -8,6 +9,7 @@ from harmonia.hosts.replica.apply.evictor import Evictor
 from harmonia.hosts.replica.apply.memory import MemoryGauge
 from harmonia.hosts.replica.apply.state import ReplicatedState
 from harmonia.hosts.replica.directive import Directive
+from harmonia.hosts.replica.position import Measurement
 from harmonia.hosts.replica.worker import Worker
 
 _BUSY_BEATS: Final = 5
@@ -38,6 +40,10 @@ class Upkeep:
         verification = self._state.verification
         return verification is not None and verification.active
 
+    @property
+    def measured(self) -> Measurement:
+        return self._memory.last
+
     def advance(self) -> None:
         """Give an idle store the next page of a verification."""
         if (verification := self._state.verification) and verification.active and self._worker.idle:
@@ -50,6 +56,9 @@ class Upkeep:
 
     def on_view(self, replicas: int, copies: int) -> None:
         self._keyspace.figures.replicas, self._keyspace.figures.copies = replicas, copies
+
+    def on_measurements(self, peers: Mapping[int, Measurement]) -> None:
+        self._memory.compare(peers)
 
     def on_beat(self, group_limit: int, in_use: bool) -> None:
         """An idle store is asked something at each beat, so that it cannot hang unseen."""

@@ -5,6 +5,7 @@ import math
 from harmonia.hosts.replica.peers.clock import GroupClock
 from harmonia.hosts.replica.peers.lease import Beat, Term
 from harmonia.hosts.replica.peers.standing import Envelope, Outgoing, Standing
+from harmonia.hosts.replica.position import Measurement
 
 
 class Heartbeat:
@@ -15,12 +16,17 @@ class Heartbeat:
         self._announced = (standing.term, False)
         """The term, and whether the store was slow, in the last beat to all."""
         self._max_memory: dict[int, int] = {}
+        self._measured: dict[int, Measurement] = {}
         self.slow_until = -math.inf
         """Until when the store of some peer counts as slow."""
 
     def least_memory(self, own: int) -> int:
         """The lowest `max_memory` among the voters."""
         return min([own, *(self._max_memory.get(v, own) for v in self._standing.lease.voters)])
+
+    def measurements(self) -> dict[int, Measurement]:
+        """The last of each other voter."""
+        return {v: self._measured[v] for v in self._standing.lease.voters if v in self._measured}
 
     def time_of_day(self, wall: float) -> int:
         """The group's, in milliseconds since 1970. `wall` is this replica's own, in seconds."""
@@ -34,13 +40,16 @@ class Heartbeat:
             self._newcomers.add(peer)
         order = (envelope.generation, envelope.incarnation, beat.number)
         self._clock.hear(peer, order, beat.wall, now)
+        self._measured[peer] = beat.measured
         if beat.max_memory:
             self._max_memory[peer] = beat.max_memory
         if beat.slow and peer in lease.voters:
             self.slow_until = now + 2 * self._standing.timing.beat
         return bool(self._newcomers) or lease.term != self._announced[0]
 
-    def beats(self, due: bool, slow: bool, max_memory: int, wall: float) -> list[Outgoing]:
+    def beats(
+        self, due: bool, slow: bool, max_memory: int, measured: Measurement, wall: float
+    ) -> list[Outgoing]:
         """To all voters if one is due or there is news, and else to those new in this term."""
         standing, lease = self._standing, self._standing.lease
         everyone = due or lease.term != self._announced[0] or slow > self._announced[1]
@@ -53,4 +62,5 @@ class Heartbeat:
         if not peers:
             return []
         number, echoes, *_ = lease.beat(standing.now)
-        return [(peers, standing.envelope(), Beat(number, echoes, slow, max_memory, wall))]
+        beat = Beat(number, echoes, slow, max_memory, wall, measured)
+        return [(peers, standing.envelope(), beat)]

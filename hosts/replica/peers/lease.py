@@ -27,6 +27,8 @@ class Beat(NamedTuple):
     """The sender's. The least in the group holds for all."""
     wall: float = 0.0
     """The sender's wall clock, in seconds since 1970."""
+    measured: tuple[int, int] = (0, 0)
+    """A log index, and the bytes that the sender's store used there. A cache evicts by the most."""
 
 
 class Term(NamedTuple):

@@ -25,12 +25,13 @@ def test_only_the_latest_life_in_this_generation_is_heard(change, current):
 
 def test_beats_bring_a_lease_the_least_memory_and_news_of_a_slow_store():
     (a, heart_a), (_, heart_b) = member(0), member(1)
-    [(_, *beat)] = heart_a.beats(True, False, 900, 0.0)
+    [(_, *beat)] = heart_a.beats(True, False, 900, (0, 0), 0.0)
     assert heart_b.on_beat(*beat), "a newcomer is answered at once"
     assert not a.leased
-    [(_, *answer)] = heart_b.beats(False, True, 700, 0.0)
+    [(_, *answer)] = heart_b.beats(False, True, 700, (8, 650), 0.0)
     heart_a.on_beat(*answer)
     assert a.leased
     assert heart_a.least_memory(900) == 700
+    assert heart_a.measurements() == {1: (8, 650)}
     assert heart_a.slow_until > a.now
-    assert heart_b.beats(False, True, 700, 0.0) == []
+    assert heart_b.beats(False, True, 700, (8, 650), 0.0) == []
