@@ -1,6 +1,5 @@
 """How far a request of several commands is answered. Its client sends the rest again."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Final
 
@@ -8,6 +7,7 @@ from harmonia.hosts.keyspace.keyspace import Keyspace
 from harmonia.hosts.store import batch
 from harmonia.hosts.store.command import Command, Kind, Sets
 from harmonia.hosts.store.interface import OVER_LIMIT, Job
+from harmonia.hosts.store.request import Request
 from harmonia.wire import MAX_REPLY
 
 ENOUGH: Final = 64 << 10
@@ -31,9 +31,9 @@ def fitting(replies: list[bytes], places: Sequence[int] | None, room: int) -> by
     return batch.pack(items)
 
 
-def write(requests: Sequence[list[Command]], resp3: bool, keyspace: Keyspace) -> Job[list[bytes]]:
+def write(requests: Sequence[Request], resp3: bool, keyspace: Keyspace) -> Job[list[bytes]]:
     """One result for each request. Where one stops follows from the log, so replicas agree."""
-    if len(lone := list(itertools.chain.from_iterable(requests))) == len(requests):
+    if len(lone := [each for request in requests for each in request.commands]) == len(requests):
         if (mset := keyspace.set_together(lone, resp3)) is not None:
             reply = yield from mset
             return [batch.pack(reply * len(c.keys)) if type(c) is Sets else reply[0] for c in lone]
@@ -44,7 +44,8 @@ def write(requests: Sequence[list[Command]], resp3: bool, keyspace: Keyspace) ->
     waiting: list[Command] = []
     spans = []
     for request in requests:
-        commands = request[0].parts if type(request[0]) is Sets else request
+        first = request.commands[0]
+        commands = first.parts if type(first) is Sets else request.commands
         start = len(replies) + len(waiting)
         for command in commands[:-1]:
             waiting.append(command)

@@ -75,9 +75,9 @@ class ReplicaHost:
 
     def vote(self, entries: Iterable[tuple[int, bytes]]) -> None:
         needed = self._standing.lease.needed.to_bytes()
-        if votes := [(entry, index, Status.LOGGED, needed) for index, entry in entries]:
+        if votes := [(entry, index, needed) for index, entry in entries]:
             self._life.order.vouch(self.log.last)
-            self._parts.handler.answer(votes, self._standing.term.view)
+            self._parts.handler.answer(votes, Status.LOGGED, self._standing.term.view)
 
     def complete(self, index: int) -> None:
         self._life.order.complete(index, self._standing.epoch)

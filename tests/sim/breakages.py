@@ -115,8 +115,8 @@ def retries_run_again(patch):
     judge = ClientTable.judge
 
     def naive(table, *arguments):
-        verdict = judge(table, *arguments)
-        return Verdict.NEW if verdict is Verdict.REPEAT else verdict
+        refused = judge(table, *arguments)
+        return {index: each for index, each in refused.items() if each is not Verdict.REPEAT}
 
     patch.setattr(ClientTable, "judge", naive)
 

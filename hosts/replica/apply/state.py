@@ -4,6 +4,7 @@ All that changes it is a job, and so happens in the order of the log.
 """
 
 import itertools
+import operator
 from collections.abc import Callable, Iterable
 from typing import BinaryIO, Final, NamedTuple, TypeVar
 
@@ -16,18 +17,19 @@ from harmonia.hosts.replica.apply.client_table import ClientTable, Record, Verdi
 from harmonia.hosts.replica.apply.memory import MemoryGauge
 from harmonia.hosts.replica.apply.verification import Verification
 from harmonia.hosts.replica.directive import Directive
-from harmonia.hosts.replica.requests.handler import Outcome, RequestHandler, placed
+from harmonia.hosts.replica.requests.handler import RequestHandler, placed
 from harmonia.hosts.replica.worker import PAUSE
-from harmonia.hosts.store.command import Command
 from harmonia.hosts.store.interface import Job
+from harmonia.hosts.store.request import Request
 from harmonia.wire import Form, Op, Status
 from harmonia.wire.codec import FORM, HEADER_SIZE, OP, reader
 
 _IDENTITY: Final = reader("request", "session", "index").unpack_from
-_WRITE: Final = Op.WRITE.value
-_NOOP: Final = Op.NOOP.value
-_NEW: Final = Verdict.NEW
-_OK: Final = Status.OK
+_OP_OF: Final = operator.itemgetter(slice(OP, OP + 1))
+"""Empty for an empty entry."""
+_WRITE: Final = Op.WRITE.to_bytes()
+_NOOP: Final = Op.NOOP.to_bytes()
+_COUNT_OF: Final = operator.attrgetter("count")
 _RESP3: Final = Form.RESP3.value
 _SLICE: Final = 4096
 """The records of the client table that are worth a pause."""
@@ -35,7 +37,7 @@ _MAX_SHARD_BYTES: Final = 256 << 20
 
 RunReads = Callable[[list[bytes], int], Job[None]]
 """Runs reads that stand in a view's log."""
-_Parsed = TypeVar("_Parsed")
+_T = TypeVar("_T")
 
 
 class Bookmark(NamedTuple):
@@ -45,11 +47,13 @@ class Bookmark(NamedTuple):
     full: bool
 
 
-def _understood(
-    parse: Callable[[bytes], _Parsed], after: int, entries: list[bytes]
-) -> list[_Parsed]:
+def _kept(items: Iterable[_T], wanted: list[bool]) -> list[_T]:
+    return list(itertools.compress(items, wanted))
+
+
+def _understood(parse: Callable[[bytes], _T], after: int, entries: list[bytes]) -> list[_T]:
     """Every entry was checked as it entered the log. To skip one would lose its write."""
-    parsed: list[_Parsed] = []
+    parsed: list[_T] = []
     try:
         parsed += map(parse, entries)
     except InputError as error:
@@ -76,7 +80,7 @@ class ReplicatedState:
 
     def apply(self, after: int, entries: list[bytes], view: int | None) -> Job[None]:
         """Run the entries that follow an index. With a view, run its reads too, and reply."""
-        for op, group in itertools.groupby(entries, key=lambda entry: entry and entry[OP]):
+        for op, group in itertools.groupby(entries, _OP_OF):
             run = list(group)
             if op == _WRITE:
                 yield from self._write(after, run, view)
@@ -98,48 +102,39 @@ class ReplicatedState:
         self.verification = None
 
     def _write(self, after: int, entries: list[bytes], view: int | None) -> Job[None]:
-        runs: list[tuple[bool, list[list[Command]]]] = []
-        """The commands of consecutive writes whose replies are in one version of RESP."""
-        taken: list[tuple[bytes, int, int, int]] = []
-        refused: list[tuple[bytes, int, Verdict]] = []
-        judge, form = self.table.judge, -1
-        contents = _understood(self.handler.parser.take, after, entries)
-        for index, entry, content in zip(itertools.count(after + 1), entries, contents):
-            request, session, since = _IDENTITY(entry)
-            if (verdict := judge(session, request, since, index)) is not _NEW:
-                refused.append((entry, index, verdict))
-                continue
-            if entry[FORM] & _RESP3 != form:
-                form = entry[FORM] & _RESP3
-                runs.append((form != 0, []))
-            runs[-1][1].append(content.commands)
-            self.commands += content.count
-            taken.append((entry, index, session, request))
+        last = after + len(entries)
+        requests = _understood(self.handler.parser.take, after, entries)
+        identities = list(map(_IDENTITY, entries))
+        indexes = list(range(after + 1, last + 1))
+        writes = entries
+        if refused := self.table.judge(identities, indexes):
+            new = [index not in refused for index in indexes]
+            writes, requests = _kept(entries, new), _kept(requests, new)
+            identities, indexes = _kept(identities, new), _kept(indexes, new)
 
         verifying = self.verification if self.verification and not self.verification.done else None
         self.keyspace.observe(verifying)
-        results: list[bytes] = []
         published = self._events.published
-        for resp3, requests in runs:
-            results += yield from batches.write(requests, resp3, self.keyspace)
-        self._events.seal(after + len(entries))
-        for (_, index, session, request), result in zip(taken, results, strict=True):
-            self.table.remember(session, request, index, result)
+        results: list[bytes] = []
+        for resp3, run in itertools.groupby([write[FORM] & _RESP3 for write in writes]):
+            alike = requests[len(results) : len(results) + len(list(run))]
+            results += yield from batches.write(alike, resp3 != 0, self.keyspace)
+        self._events.seal(last)
+        self.table.remember(identities, indexes, results)
+        self.commands += sum(map(_COUNT_OF, requests))
         if verifying and verifying.spoiled:
-            self.verification = Verification(self.keyspace, verifying.number, after + len(entries))
-        if self._memory.grow(self.keyspace.take_growth(), after + len(entries)):
+            self.verification = Verification(self.keyspace, verifying.number, last)
+        if self._memory.grow(self.keyspace.take_growth(), last):
             yield from self._memory.measure()
         if view is not None:
-            answered = zip(taken, results, strict=True)
-            outcomes = [(entry, index, _OK, result) for (entry, index, _, _), result in answered]
             if self._events.published > published:
-                parsed = (commands for _, requests in runs for commands in requests)
-                outcomes = list(map(self._with_receivers, outcomes, parsed))
-            self.handler.answer(outcomes + self._explain(refused) if refused else outcomes, view)
+                results = list(map(self._with_receivers, requests, results))
+            self.handler.answer(zip(writes, indexes, results, strict=True), Status.OK, view)
+            for index, verdict in refused.items():
+                self._explain(entries[index - after - 1], index, verdict, view)
 
-    def _with_receivers(self, outcome: Outcome, commands: list[Command]) -> Outcome:
-        entry, index, _, result = outcome
-        return entry, index, _OK, channels.with_receivers(self._events.audience, commands, result)
+    def _with_receivers(self, request: Request, result: bytes) -> bytes:
+        return channels.with_receivers(self._events.audience, request.commands, result)
 
     def bookmark(self, writes: Iterable[bytes]) -> Bookmark:
         sessions = (_IDENTITY(write)[1] for write in writes)
@@ -153,17 +148,14 @@ class ReplicatedState:
         if self.verification is not None and self.verification.index > index:
             self.verification = None
 
-    def _explain(self, refused: list[tuple[bytes, int, Verdict]]) -> list[Outcome]:
-        outcomes = []
-        for entry, index, verdict in refused:
-            request, session, _ = _IDENTITY(entry)
-            result = self.table.result(session, request) if verdict is Verdict.REPEAT else None
-            if result is not None:
-                commands = self.handler.parser.take(entry).commands
-                outcomes.append(self._with_receivers((entry, index, _OK, result), commands))
-            elif verdict is not Verdict.SUPERSEDED:
-                outcomes.append((entry, index, Status.EXPIRED, b""))
-        return outcomes
+    def _explain(self, entry: bytes, index: int, verdict: Verdict, view: int) -> None:
+        request, session, _ = _IDENTITY(entry)
+        result = self.table.result(session, request) if verdict is Verdict.REPEAT else None
+        if result is not None:
+            result = self._with_receivers(self.handler.parser.take(entry), result)
+            self.handler.answer([(entry, index, result)], Status.OK, view)
+        elif verdict is not Verdict.SUPERSEDED:
+            self.handler.answer([(entry, index, b"")], Status.EXPIRED, view)
 
     def describe(self, file: BinaryIO) -> Job[None]:
         """Write all that a snapshot needs beside the store's data."""

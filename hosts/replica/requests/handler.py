@@ -27,10 +27,7 @@ from harmonia.wire.codec import (
     span,
 )
 
-__all__ = ["READ_NAME", "Outcome", "Part", "RequestHandler", "placed"]
-
-Outcome = tuple[bytes, int, Status, bytes]
-"""An entry, its index, and the status and payload of its reply."""
+__all__ = ["READ_NAME", "Part", "RequestHandler", "placed"]
 
 MAX_ARGUMENTS: Final = 50_000
 """Of large commands that one step parses, past which others wait. Beats wait for the step."""
@@ -44,8 +41,10 @@ READ_NAME: Final = span("object_id", "session")
 # A reply is a new start, up to `path`, and then the request's own header.
 _ECHO: Final = slice(OFFSETS["path"], HEADER_SIZE)
 _AFTER_INDEX: Final = slice(span("index", "index").stop, HEADER_SIZE)
+_BEFORE_ORDER: Final = slice(_ECHO.start, OFFSETS["order"])
 _PLACED: Final = struct.Struct(
-    f"!{OFFSETS['order']}sI{READ_NAME.stop - READ_NAME.start}sQ{HEADER_SIZE - _AFTER_INDEX.start}s"
+    f"!{_ECHO.start}s{_BEFORE_ORDER.stop - _ECHO.start}sI"
+    f"{READ_NAME.stop - READ_NAME.start}sQ{HEADER_SIZE - _AFTER_INDEX.start}s"
 ).pack
 _RESULT_NAME: Final = span("request", "index")
 _BULK: Final = Form.BULK.value
@@ -65,7 +64,8 @@ class _Result(NamedTuple):
 
 def placed(entry: bytes, view: int, index: int) -> bytes:
     """An entry's header, saying where in which view's log it stands."""
-    return _PLACED(entry, view % VIEWS_ON_THE_WIRE, entry[READ_NAME], index, entry[_AFTER_INDEX])
+    view %= VIEWS_ON_THE_WIRE
+    return _PLACED(entry, entry[_BEFORE_ORDER], view, entry[READ_NAME], index, entry[_AFTER_INDEX])
 
 
 class RequestHandler:
@@ -191,15 +191,18 @@ class RequestHandler:
         reason = str(error).encode()[: self.max_payload]
         self._outbox.append(self.reply_to(request, Status.INVALID, reason))
 
-    def answer(self, outcomes: Iterable[Outcome], view: int) -> None:
-        """Reply to log entries."""
-        starts, limit, send = self._starts, self.max_payload, self._outbox.append
-        for entry, index, status, payload in outcomes:
-            header = placed(entry, view, index)
+    def answer(
+        self, results: Iterable[tuple[bytes, int, bytes]], status: Status, view: int
+    ) -> None:
+        """Reply to log entries, each given with its index and its reply's payload."""
+        start, limit, send = self._starts[status], self.max_payload, self._outbox.append
+        view %= VIEWS_ON_THE_WIRE
+        for entry, index, payload in results:
             if len(payload) <= limit:
-                send(starts[status] + header[_ECHO] + payload)
+                name, rest = entry[READ_NAME], entry[_AFTER_INDEX]
+                send(_PLACED(start, entry[_BEFORE_ORDER], view, name, index, rest) + payload)
             else:
-                self._deliver(header, status, payload)
+                self._deliver(placed(entry, view, index), status, payload)
 
     def answer_gets(
         self, gets: list[bytes], values: Iterable[bytes | None], view: int | None

@@ -10,7 +10,7 @@ from harmonia.hosts.store.commands import CommandTable
 from harmonia.hosts.store.fault import contain
 from harmonia.hosts.store.request import Request
 from harmonia.wire import Form, Op, group_of, object_id
-from harmonia.wire.codec import FORM, HEADER_SIZE, OBJECT, OP
+from harmonia.wire.codec import FORM, HEADER_SIZE, OBJECT, OP, REQUEST_ID
 
 MAX_KEPT_BYTES: Final = 8 << 20
 """Of the payloads whose parsed form awaits its use. Past this they are parsed again."""
@@ -59,7 +59,8 @@ class Parser:
         self._table = table
         self._group = group
         self._groups = groups
-        self._kept: dict[bytes, Request] = {}
+        self._kept: dict[bytes, tuple[bytes, Request]] = {}
+        """By request ID, with the packet that was parsed."""
         self._kept_bytes = 0
 
     def peek(self, packet: bytes) -> Request:
@@ -68,19 +69,21 @@ class Parser:
         if not packet[FORM] & _KEY:
             if self._kept_bytes > MAX_KEPT_BYTES:  # Those that were refused are never taken.
                 self._kept, self._kept_bytes = {}, 0
-            self._kept[payload := packet[HEADER_SIZE:]] = parsed
-            self._kept_bytes += len(payload) + _OVERHEAD
+            self._kept[packet[REQUEST_ID]] = packet, parsed
+            self._kept_bytes += len(packet) + _OVERHEAD
         return parsed
 
     def take(self, packet: bytes) -> Request:
-        payload = packet[HEADER_SIZE:]
         if packet[FORM] & _KEY:
-            return Request([Get((b"GET", payload), (payload,), Kind.LOOKUP, True)])
-        if self._kept and (parsed := self._kept.pop(payload, None)) is not None:
-            self._kept_bytes -= len(payload) + _OVERHEAD
-            return parsed
+            key = packet[HEADER_SIZE:]
+            return Request([Get((b"GET", key), (key,), Kind.LOOKUP, True)])
+        if self._kept and (kept := self._kept.pop(packet[REQUEST_ID], None)) is not None:
+            source, parsed = kept
+            self._kept_bytes -= len(source) + _OVERHEAD
+            if source is packet or source[HEADER_SIZE:] == packet[HEADER_SIZE:]:
+                return parsed
         try:
-            return request.parse(self._table, payload)
+            return request.parse(self._table, packet[HEADER_SIZE:])
         except (InputError, MemoryError):
             raise
         except Exception as error:
