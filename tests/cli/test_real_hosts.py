@@ -81,9 +81,9 @@ class Lab:
         self.file.write_text(self.file.read_text().replace(old, new, 1))
         self.cluster = cluster_file.load(self.file)
 
-    def role(self, replica):
+    def roles(self):
         (group,) = json.loads(self.command("status", "--json").stdout)["groups"]
-        return next(each["role"] for each in group["replicas"] if each["name"] == replica)
+        return {replica["name"]: replica["role"] for replica in group["replicas"]}
 
     def python(self, script, *arguments):
         """gRPC connects from threads of its own, which `inside` does not move into a namespace."""
@@ -133,8 +133,7 @@ def test_commands_reach_the_cluster(lab):
     assert "mtu 1500" in lab.ip("c1", "link show data")
     assert lab.command("set", "a", "1").stdout == "OK\n"
     assert "fast path" in lab.command("get", "a", "--trace").stdout
-    (group,) = json.loads(lab.command("status", "--json").stdout)["groups"]
-    assert [replica["role"] for replica in group["replicas"]] == ["head", "middle", "tail"]
+    assert list(lab.roles().values()) == ["head", "middle", "tail"]
     assert lab.cluster.state_file.parent == lab.folder and lab.cluster.state_file.exists()
 
 
@@ -163,7 +162,7 @@ def test_status_names_a_replica_with_another_secret(lab):
             wait_until(lambda: "r3: its reports are signed with" in lab.command("status").stdout)
         finally:
             stranger.terminate()
-    wait_until(lambda: lab.role("r3") == "down")  # Until its lease ends, it counts as serving.
+    wait_until(lambda: lab.roles()["r3"] == "down")  # Until its lease ends, it counts as serving.
     lab.run("r3", "replica", "r3")
     lab.serving()
     assert "secret" not in lab.command("status").stdout
