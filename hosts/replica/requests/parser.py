@@ -60,7 +60,7 @@ class Parser:
         self._group = group
         self._groups = groups
         self._kept: dict[bytes, tuple[bytes, Request]] = {}
-        """By request ID, with the packet that was parsed."""
+        """By request ID, since a logged read gets a new header, with the packet that was parsed."""
         self._kept_bytes = 0
 
     def peek(self, packet: bytes) -> Request:
