@@ -81,7 +81,7 @@ class Lab:
         self.file.write_text(self.file.read_text().replace(old, new, 1))
         self.cluster = cluster_file.load(self.file)
 
-    def roles(self):
+    def group_roles(self):
         (group,) = json.loads(self.command("status", "--json").stdout)["groups"]
         return {replica["name"]: replica["role"] for replica in group["replicas"]}
 
@@ -133,7 +133,7 @@ def test_commands_reach_the_cluster(lab):
     assert "mtu 1500" in lab.ip("c1", "link show data")
     assert lab.command("set", "a", "1").stdout == "OK\n"
     assert "fast path" in lab.command("get", "a", "--trace").stdout
-    assert list(lab.roles().values()) == ["head", "middle", "tail"]
+    assert list(lab.group_roles().values()) == ["head", "middle", "tail"]
     assert lab.cluster.state_file.parent == lab.folder and lab.cluster.state_file.exists()
 
 
@@ -162,7 +162,7 @@ def test_status_names_a_replica_with_another_secret(lab):
             wait_until(lambda: "r3: its reports are signed with" in lab.command("status").stdout)
         finally:
             stranger.terminate()
-    wait_until(lambda: lab.roles()["r3"] == "down")  # Until its lease ends, it counts as serving.
+    wait_until(lambda: lab.group_roles()["r3"] == "down")  # Until its lease ends, it counts as serving.
     lab.run("r3", "replica", "r3")
     lab.serving()
     assert "secret" not in lab.command("status").stdout
