@@ -42,6 +42,13 @@ OWN_MEMORY = _of_evictions(
     "return self.used - self.limit",
     test="sim/test_stores.py::test_a_cache_evicts_until_its_fullest_replica_is_within_the_limit",
 )
+OLD_LIMIT = _of_evictions(
+    "a delayed beat brings back an old limit on memory",
+    "hosts/replica/peers/heartbeat.py",
+    "if peer not in self._latest or order > self._latest[peer][0]:",
+    "if order:",
+    test="sim/test_stores.py::test_a_raised_limit_holds_although_an_old_beat_comes_again",
+)
 
 DELIVERIES = [
     SKIPPED_POST,
@@ -83,6 +90,7 @@ DELIVERIES = [
 EVICTION = [
     OWN_EVICTION,
     OWN_MEMORY,
+    OLD_LIMIT,
     _of_evictions(
         "a key whose deadline was lifted is still evicted",
         KEYSPACE,

@@ -2,6 +2,7 @@
 broken, and must then show the harm.
 """
 
+import dataclasses
 from collections import Counter
 
 import pytest
@@ -11,7 +12,8 @@ from harmonia.controlplane.groups import verification
 from harmonia.errors import CommandError, HarmoniaError
 from harmonia.hosts.client import requests
 from harmonia.hosts.client.calls import SLOW_RETRY
-from tests.mutants.deliveries import OWN_MEMORY
+from harmonia.hosts.replica.peers.lease import Beat
+from tests.mutants.deliveries import OLD_LIMIT, OWN_MEMORY
 from tests.sim import breakages as b
 from tests.sim.scene import Scene
 
@@ -259,6 +261,41 @@ def test_a_leader_that_went_by_its_own_memory_would_leave_others_past_the_limit(
 @EVERY_PROTOCOL
 def test_one_bloated_replica_costs_a_cache_a_quarter_of_its_room_at_most(protocol):
     assert 17_000 <= a_cache_is_filled(protocol, ballast=1 << 20)[0] <= 18_000
+
+
+def keys_left_after_an_old_beat(protocol):
+    """The limit is raised, 20 keys take the new room, and a beat from before follows each later."""
+    scene = Scene(protocol, max_memory=4_000, eviction="allkeys-random", mtu=1500)
+    leader, old = scene.replicas[0].replica, []
+    on_peer = leader.on_peer
+
+    def echoing(envelope, message, now):
+        on_peer(envelope, message, now)
+        if not old and isinstance(message, Beat):
+            old.extend((envelope, message))
+        elif len(scene.replicas[0].store.data) == 20:
+            on_peer(*old, now)
+
+    leader.on_peer = echoing
+    scene.until(lambda: old)
+    for node in scene.replicas:
+        node.replica.on_cluster(dataclasses.replace(scene.system.cluster, max_memory=40_000))
+    scene.run(3 * scene.timing.beat)
+    for number in range(20):
+        assert scene.call("set", f"k{number}", "v") == b"OK"
+    scene.run(10 * scene.timing.beat)
+    return len(scene.replicas[0].store.data)
+
+
+@EVERY_PROTOCOL
+def test_a_raised_limit_holds_although_an_old_beat_comes_again(protocol):
+    assert keys_left_after_an_old_beat(protocol) == 20
+
+
+@EVERY_PROTOCOL
+def test_a_leader_that_believed_an_old_beat_would_evict(protocol):
+    with OLD_LIMIT.applied():
+        assert keys_left_after_an_old_beat(protocol) < 20
 
 
 def verify_while_writing(protocol, **changed_at_r2):

@@ -16,13 +16,11 @@ class GroupClock:
     def __init__(self, me: int, drift: float) -> None:
         self._me = me
         self._rate = 1 / (1 + drift)
-        self._heard: dict[int, tuple[tuple[int, ...], float, float]] = {}
-        """By peer: the order and the wall clock of its latest beat, and when that came."""
+        self._heard: dict[int, tuple[float, float]] = {}
+        """By peer: the wall clock of its latest beat, and when that came."""
 
-    def hear(self, peer: int, order: tuple[int, ...], wall: float, now: float) -> None:
-        """`order` grows from beat to beat, so that an old one does not set the clock back."""
-        if peer not in self._heard or order > self._heard[peer][0]:
-            self._heard[peer] = (order, wall, now)
+    def hear(self, peer: int, wall: float, now: float) -> None:
+        self._heard[peer] = (wall, now)
 
     def read(self, voters: Collection[int], own: float, now: float) -> int:
         """Milliseconds since 1970, or 0 until a majority's clocks are known."""
@@ -30,5 +28,5 @@ class GroupClock:
         return int(min(max(times[(len(times) - 1) // 2] * 1000, 0), MAX_TIME - 1))
 
     def _of(self, voter: int, now: float) -> float:
-        _, wall, heard = self._heard.get(voter, ((), -math.inf, now))
+        wall, heard = self._heard.get(voter, (-math.inf, now))
         return wall + (now - heard) * self._rate

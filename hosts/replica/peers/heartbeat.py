@@ -15,18 +15,21 @@ class Heartbeat:
         self._newcomers: set[int] = set()
         self._announced = (standing.term, False)
         """The term, and whether the store was slow, in the last beat to all."""
-        self._max_memory: dict[int, int] = {}
-        self._measured: dict[int, Measurement] = {}
+        self._latest: dict[int, tuple[tuple[int, int, int], Beat]] = {}
+        """By peer, each with its order. A delayed beat must not bring back what has changed."""
         self.slow_until = -math.inf
         """Until when the store of some peer counts as slow."""
 
     def least_memory(self, own: int) -> int:
         """The lowest `max_memory` among the voters."""
-        return min([own, *(self._max_memory.get(v, own) for v in self._standing.lease.voters)])
+        return min([own, *(beat.max_memory or own for beat in self._of_voters().values())])
 
     def measurements(self) -> dict[int, Measurement]:
         """The last of each other voter."""
-        return {v: self._measured[v] for v in self._standing.lease.voters if v in self._measured}
+        return {voter: beat.measured for voter, beat in self._of_voters().items()}
+
+    def _of_voters(self) -> dict[int, Beat]:
+        return {v: self._latest[v][1] for v in self._standing.lease.voters if v in self._latest}
 
     def time_of_day(self, wall: float) -> int:
         """The group's, in milliseconds since 1970. `wall` is this replica's own, in seconds."""
@@ -39,12 +42,11 @@ class Heartbeat:
         if lease.on_beat(peer, envelope.incarnation, term, beat, now):
             self._newcomers.add(peer)
         order = (envelope.generation, envelope.incarnation, beat.number)
-        self._clock.hear(peer, order, beat.wall, now)
-        self._measured[peer] = beat.measured
-        if beat.max_memory:
-            self._max_memory[peer] = beat.max_memory
-        if beat.slow and peer in lease.voters:
-            self.slow_until = now + 2 * self._standing.timing.beat
+        if peer not in self._latest or order > self._latest[peer][0]:
+            self._latest[peer] = order, beat
+            self._clock.hear(peer, beat.wall, now)
+            if beat.slow and peer in lease.voters:
+                self.slow_until = now + 2 * self._standing.timing.beat
         return bool(self._newcomers) or lease.term != self._announced[0]
 
     def beats(

@@ -7,7 +7,7 @@ OWN = 9000
 def clock_with(*others):
     clock = GroupClock(me=0, drift=0.25)
     for peer, wall in enumerate(others, 1):
-        clock.hear(peer, (1, 1, 5), wall, now=0)
+        clock.hear(peer, wall, now=0)
     return clock
 
 
@@ -20,11 +20,3 @@ def test_it_takes_a_majority_to_move_the_time_on():
 
 def test_a_silent_voters_clock_runs_as_slowly_as_drift_allows():
     assert clock_with(100).read(VOTERS, OWN, now=10) == 108_000
-
-
-def test_an_old_beat_does_not_set_the_time_back_and_a_new_life_does():
-    clock = clock_with(100)
-    clock.hear(1, (1, 1, 4), 50, now=0)
-    assert clock.read(VOTERS, OWN, 0) == 100_000
-    clock.hear(1, (1, 2, 1), 50, now=0)
-    assert clock.read(VOTERS, OWN, 0) == 50_000

@@ -35,3 +35,24 @@ def test_beats_bring_a_lease_the_least_memory_and_news_of_a_slow_store():
     assert heart_a.measurements() == {1: (8, 650)}
     assert heart_a.slow_until > a.now
     assert heart_b.beats(False, True, 700, (8, 650), 0.0) == []
+
+
+def test_a_beat_that_comes_after_a_later_one_tells_nothing():
+    (a, heart_a), (_, heart_b) = member(0), member(1)
+    [(_, *early)] = heart_b.beats(True, True, 700, (8, 650), 1.0)
+    [(_, *late)] = heart_b.beats(True, False, 800, (9, 750), 2.0)
+    heart_a.on_beat(*late)
+    heart_a.on_beat(*early)
+    assert heart_a.least_memory(900) == 800
+    assert heart_a.measurements() == {1: (9, 750)}
+    assert heart_a.time_of_day(3.0) == 2000
+    assert heart_a.slow_until < a.now
+
+
+def test_a_new_life_is_believed_though_its_beats_have_lower_numbers():
+    (_, heart_a), (_, heart_b) = member(0), member(1)
+    [(_, envelope, beat)] = heart_b.beats(True, False, 800, (9, 750), 2.0)
+    heart_a.on_beat(envelope, beat)
+    reborn = envelope._replace(incarnation=envelope.incarnation + 1)
+    heart_a.on_beat(reborn, beat._replace(number=1, max_memory=700, wall=1.0))
+    assert (heart_a.least_memory(900), heart_a.time_of_day(3.0)) == (700, 1000)
