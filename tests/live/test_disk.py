@@ -52,8 +52,11 @@ def test_every_protocol_comes_back_after_all_are_killed(start_testbed, tmp_path,
             wait_until(lambda: recorder.served_since(0))
             for protocol in protocols:
                 client.write("SET", key_on(protocol, "soon", protocols), 1, "PX", 1500)
-            for step in (bed.pause, bed.kill, bed.start):
+            expired = time.monotonic() + 1.5
+            for step in (bed.pause, bed.kill):
                 for_all(step, parts)
+            wait_until(lambda: time.monotonic() > expired)  # A restart alone can be quicker.
+            for_all(bed.start, parts)
             admin.wait_serving(bed.cluster, 60)
             back = time.monotonic()
             wait_until(lambda: recorder.served_since(back))
