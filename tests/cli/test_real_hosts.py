@@ -162,9 +162,8 @@ def test_status_names_a_replica_with_another_secret(lab):
             wait_until(lambda: "r3: its reports are signed with" in lab.command("status").stdout)
         finally:
             stranger.terminate()
-    wait_until(
-        lambda: lab.group_roles()["r3"] == "down"
-    )  # Until its lease ends, it counts as serving.
+    # Until its lease ends, it counts as serving.
+    wait_until(lambda: lab.group_roles()["r3"] == "down")
     lab.run("r3", "replica", "r3")
     lab.serving()
     assert "secret" not in lab.command("status").stdout

@@ -55,7 +55,7 @@ def test_every_protocol_comes_back_after_all_are_killed(start_testbed, tmp_path,
             expired = time.monotonic() + 1.5
             for step in (bed.pause, bed.kill):
                 for_all(step, parts)
-            wait_until(lambda: time.monotonic() > expired)  # A restart alone can be quicker.
+            time.sleep(max(expired - time.monotonic(), 0))  # A restart alone can be quicker.
             for_all(bed.start, parts)
             admin.wait_serving(bed.cluster, 60)
             back = time.monotonic()
